@@ -1,0 +1,1 @@
+"""Hydra configuration, shipped as ``mimo_torch.conf``."""

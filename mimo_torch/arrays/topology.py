@@ -1,0 +1,164 @@
+"""Which antennas can talk to each other."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mimo_torch.checks import InputError, whole, within_limit
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """An undirected neighbour graph. Build one with the static methods.
+
+    Attributes:
+        neighbours: int64 ``[antennas, largest degree]``; spare slots hold the antenna itself.
+        shape: the antenna axes, which flatten in row-major order.
+        positions: ``[antennas, 3]`` in units of the antenna spacing, or None when unknown.
+        streams: the terminal's antennas. Above 1, "antennas" are links, terminal antenna first.
+    """
+
+    neighbours: np.ndarray
+    shape: tuple[int, ...]
+    positions: np.ndarray | None = None
+    streams: int = 1
+
+    @staticmethod
+    def grid(*shape: int) -> "Topology":
+        """A line, a rectangle or a 3-D grid, from one, two or three sizes."""
+        if not 1 <= len(shape) <= 3:
+            raise InputError(f"a grid has one, two or three axes, not {len(shape)}")
+        return _lattice(_checked_shape(shape), False)
+
+    @staticmethod
+    def cylinder(rows: int, cols: int) -> "Topology":
+        """``rows`` rings of ``cols`` antennas."""
+        return _lattice(_checked_shape((rows, cols)), True)
+
+    @staticmethod
+    def from_edges(antennas: int, edges: Any) -> "Topology":
+        """Any graph, from ``edges [count, 2]`` between antennas numbered from 0."""
+        antennas = whole("antennas", antennas, 1)
+        try:
+            pairs = np.asarray(edges) if len(edges) else np.zeros((0, 2), np.int64)
+        except (TypeError, ValueError):
+            pairs = np.zeros(0)
+        if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
+            raise InputError("edges must be a list of pairs of antenna numbers")
+        if ((pairs < 0) | (pairs >= antennas)).any():
+            raise InputError(f"edges must join antennas 0 ... {antennas - 1}")
+        return Topology(_neighbour_table(antennas, pairs.astype(np.int64)), (antennas,))
+
+    def with_terminal(self, streams: int) -> "Topology":
+        """The graph of the links to a terminal with ``streams`` antennas.
+
+        A link neighbours every link of its own and of the adjacent receive antennas.
+        """
+        if whole("terminal antennas", streams, 1) == 1:
+            return self
+        if self.streams > 1:
+            raise InputError("this topology already has a multi-antenna terminal")
+        links = streams * self.antennas
+        within_limit("antennas", links)
+        within_limit("neighbour slots", links * streams * (self.neighbours.shape[1] + 1))
+        closed = np.column_stack([np.arange(self.antennas), self.neighbours])
+        reached = np.hstack([closed + stream * self.antennas for stream in range(streams)])
+        return Topology(
+            _neighbour_table(links, _edges_of(np.tile(reached, (streams, 1)))),
+            (streams, *self.shape),
+            None if self.positions is None else np.tile(self.positions, (streams, 1)),
+            streams,
+        )
+
+    def one_stream(self) -> "Topology":
+        """The receive array alone, whose antennas all hear the same data."""
+        if self.streams == 1:
+            return self
+        antennas = self.antennas // self.streams
+        edges = _edges_of(self.neighbours[:antennas])
+        return replace(
+            self,
+            neighbours=_neighbour_table(antennas, edges[edges[:, 1] < antennas]),
+            shape=self.shape[1:],
+            positions=None if self.positions is None else self.positions[:antennas],
+            streams=1,
+        )
+
+    @property
+    def antennas(self) -> int:
+        return len(self.neighbours)
+
+    def from_neighbours(self, values: Tensor) -> Iterator[Tensor]:
+        """``values [trials, antennas, ...]`` as held by the neighbour in each slot in turn."""
+        table = torch.as_tensor(self.neighbours.T.copy(), device=values.device)
+        return (values.index_select(1, slot) for slot in table)
+
+    def degree(self, like: Tensor) -> Tensor:
+        """Neighbours per antenna, shaped and typed to combine with ``like [trials, antennas, ...]``."""
+        return _per_antenna(self._present().sum(1), like)
+
+    def neighbour_sum(self, values: Tensor) -> Tensor:
+        """``values [trials, antennas, ...]`` summed over each antenna's neighbours."""
+        total = torch.zeros_like(values)
+        for present, received in zip(self._present().T, self.from_neighbours(values), strict=True):
+            total.addcmul_(received, _per_antenna(present, values))
+        return total
+
+    def average(self, values: Tensor, rounds: int = 1) -> Tensor:
+        """Replace ``values`` by their mean over each antenna and its neighbours, ``rounds`` times."""
+        if values.is_complex():
+            return torch.view_as_complex(self.average(torch.view_as_real(values), rounds))
+        members = self.degree(values) + 1
+        for _ in range(rounds):
+            values = (self.neighbour_sum(values) + values) / members
+        return values
+
+    def _present(self) -> np.ndarray:
+        return self.neighbours != np.arange(self.antennas)[:, None]
+
+
+def _per_antenna(values: np.ndarray, like: Tensor) -> Tensor:
+    tensor = torch.as_tensor(values, dtype=like.dtype, device=like.device)
+    return tensor.reshape(-1, *[1] * (like.ndim - 2))
+
+
+def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    sizes = tuple(whole("an array size", size, 1) for size in shape)
+    within_limit("antennas", math.prod(sizes))
+    return sizes
+
+
+@lru_cache(maxsize=8)
+def _lattice(shape: tuple[int, ...], ring: bool) -> Topology:
+    number = np.arange(math.prod(shape)).reshape(shape)
+    lines = [np.moveaxis(number, axis, 0) for axis in range(len(shape))]
+    pairs = [np.column_stack([line[:-1].ravel(), line[1:].ravel()]) for line in lines]
+    positions = np.zeros((number.size, 3))
+    positions[:, : len(shape)] = np.indices(shape).reshape(len(shape), -1).T
+    if ring and shape[1] > 2:
+        pairs.append(number[:, [0, -1]])
+        radius = 0.5 / math.sin(math.pi / shape[1])
+        angle = positions[:, 1] * 2 * math.pi / shape[1]
+        positions[:, 1], positions[:, 2] = radius * np.cos(angle), radius * np.sin(angle)
+    return Topology(_neighbour_table(number.size, np.vstack(pairs)), shape, positions)
+
+
+def _edges_of(table: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.repeat(np.arange(len(table)), table.shape[1]), table.ravel()])
+
+
+def _neighbour_table(antennas: int, edges: np.ndarray) -> np.ndarray:
+    edges = edges[edges[:, 0] != edges[:, 1]]
+    directed = np.vstack([edges, edges[:, ::-1]])
+    source, target = np.divmod(np.unique(directed[:, 0] * antennas + directed[:, 1]), antennas)
+    degree = np.bincount(source, minlength=antennas)
+    within_limit("neighbour slots", antennas * int(degree.max()))
+    table = np.repeat(np.arange(antennas)[:, None], degree.max(), axis=1)
+    table[source, np.arange(len(source)) - (degree.cumsum() - degree)[source]] = target
+    return table

@@ -1,0 +1,1 @@
+"""Channel sources, one a file."""

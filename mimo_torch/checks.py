@@ -1,0 +1,60 @@
+"""The error that users see, the size limits, and checks of single settings."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+LIMITS = {
+    "antennas": 1_000_000,
+    "carriers": 65_536,
+    "num_taps": 4_096,
+    "rounds": 1_000,
+    "samples": 2**31,  # trials x antennas x carriers in one call
+    "neighbour slots": 2**26,  # antennas x the largest degree
+    "taps of a learned profile": 1_024,  # joint_p and joint_r; the cost is cubic in it
+    "local covariance entries": 2**27,  # antennas x pilots^2, with neighbour exchanges
+    "file bytes": 8 * 2**30,
+}
+
+
+class InputError(ValueError):
+    """A setting, array or file that cannot be used. The message names the cause."""
+
+
+def within_limit(name: str, value: int) -> None:
+    if value > LIMITS[name]:
+        raise InputError(f"{value:,} {name} exceed the limit of {LIMITS[name]:,}")
+
+
+def whole(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> int:
+    """``value`` as an int in ``low ... high``, and within its limit if it has one."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer():
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    result = int(value) if isinstance(value, Integral) else int(float(value))
+    number(name, result, low, high)
+    if name in LIMITS:
+        within_limit(name, result)
+    return result
+
+
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """``value`` as a finite float in ``low ... high``."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    if float(value) < low:
+        raise InputError(f"{name} must be at least {low:g}, not {value}")
+    if float(value) > high:
+        raise InputError(f"{name} must be at most {high:g}, not {value}")
+    return float(value)
+
+
+def positive(name: str, value: object, high: float = math.inf) -> float:
+    result = number(name, value, high=high)
+    if result <= 0:
+        raise InputError(f"{name} must be above 0, not {value}")
+    return result
+
+
+def one_of(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in list(choices):
+        raise InputError(f"unsupported {name} {value!r}; choose {', '.join(map(str, choices))}")

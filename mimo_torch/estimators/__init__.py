@@ -1,0 +1,1 @@
+"""Estimators, one a file, composed from ``recovery`` and ``sharing``."""

@@ -1,0 +1,66 @@
+"""Each antenna alone (section III)."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from mimo_torch.arrays.topology import Topology
+from mimo_torch.estimators.base import Estimator
+from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.window import DelayWindow
+from mimo_torch.recovery.equations import Equations, pilot_equations
+from mimo_torch.recovery.mixture import carrier_variance
+from mimo_torch.recovery.pursuit import Posterior, Prior, Pursuit
+
+_CERTAIN = 1e20  # log odds that no evidence outweighs
+
+
+class Sabmp(Estimator):
+    """Support agnostic Bayesian matching pursuit."""
+
+    def __init__(self, pursuit: Pursuit | None = None) -> None:
+        super().__init__()
+        self.pursuit = pursuit or Pursuit()
+
+    def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
+        return as_estimate(self._search(observation, marginals=False), observation.window)
+
+    def _search(self, observation: Observation, marginals: bool) -> Posterior:
+        equations = pilot_equations(observation)
+        prior = self.pursuit.initial_prior(observation, equations)
+        return self.pursuit.solve(
+            equations, prior, observation.noise_var, covariance=True, marginals=marginals
+        )
+
+
+class Rs1(Sabmp):
+    """SABMP that also returns the detected taps, their error covariance and their marginals."""
+
+    def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
+        posterior = self._search(observation, marginals=True)
+        return replace(
+            as_estimate(posterior, observation.window),
+            marginals=posterior.on_all_taps(posterior.marginals, observation.window.num_taps),
+            taps=posterior.taps,
+            covariance=posterior.covariance,
+        )
+
+
+def as_estimate(posterior: Posterior, window: DelayWindow) -> Estimate[Tensor]:
+    cir = posterior.on_all_taps(posterior.gains, window.num_taps)
+    error_var = carrier_variance(posterior.taps, posterior.covariance, window)
+    return Estimate(window.to_cfr(cir), cir, error_var, posterior.noise_var)
+
+
+def least_squares(
+    observation: Observation, equations: Equations, support: Tensor, depth: int
+) -> Estimate[Tensor]:
+    """The fit on bool ``support [trials, antennas, num_taps]``, of at most ``depth`` taps.
+
+    It is the search made certain of that support.
+    """
+    log_odds = (2 * support.to(equations.energy.dtype) - 1) * _CERTAIN
+    prior = Prior(log_odds, depth)
+    posterior = Pursuit().solve(equations, prior, observation.noise_var, covariance=True)
+    gains = posterior.gains * support.any(-1, keepdim=True)
+    return as_estimate(posterior._replace(gains=gains), observation.window)

@@ -1,0 +1,1 @@
+"""The OFDM link: QAM, pilots, the delay window, observations and estimates."""

@@ -1,0 +1,1 @@
+"""The mathematics of recovering a channel. Internal."""

@@ -1,0 +1,130 @@
+"""Sparse Bayesian learning of a delay profile from a covariance that antennas pool.
+
+The model is ``z = B c + noise`` with independent ``c_g ~ CN(0, profile_g)``. A *group* is a set of
+antennas with one profile: the whole array, or one antenna's neighbourhood. All is complex128.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mimo_torch.complexmath import TINY, power
+
+_LARGEST_TABLE = 2**22  # elements
+_MOMENTUM = 0.7
+_LARGEST_STEP = 3.0  # in the logarithm of a profile value
+
+
+class Profile(NamedTuple):
+    """``power [trials, groups, atoms]`` and ``noise_var [trials, groups]``."""
+
+    power: Tensor
+    noise_var: Tensor
+
+
+class Evidence(NamedTuple):
+    """What a group has seen. Each field starts with ``[trials, groups]`` or broadcasts to it.
+
+    Attributes:
+        covariance: the mean of ``z z^H``, ``[..., rows, rows]``.
+        noise_floor: the least noise variance to accept.
+        spare_energy: the mean energy in further dimensions that hold only noise.
+        spare_rows: the number of those dimensions.
+    """
+
+    covariance: Tensor
+    noise_floor: Tensor
+    spare_energy: Tensor | float = 0.0
+    spare_rows: Tensor | float = 0.0
+
+
+class Dictionary:
+    """The linear maps between profiles and covariances for ``atoms [trials, rows, atoms]``."""
+
+    def __init__(self, atoms: Tensor) -> None:
+        self.atoms = atoms
+        self.rows = atoms.shape[1]
+
+    def factor(self, profile: Profile) -> Tensor:
+        """The Cholesky factor of the covariance of ``z``, ``[trials, groups, rows, rows]``."""
+        if self._tabulated(profile.power):
+            planes = (profile.power @ self._outer).unflatten(-1, (self.rows, self.rows, 2))
+            covariance = torch.view_as_complex(planes)
+        else:
+            covariance = (self.atoms[:, None] * profile.power[:, :, None]) @ self._adjoint[:, None]
+        covariance.diagonal(dim1=-2, dim2=-1).add_(profile.noise_var[..., None])
+        return torch.linalg.cholesky_ex(covariance).L
+
+    def inverse(self, profile: Profile) -> Tensor:
+        factor = self.factor(profile)
+        identity = torch.eye(self.rows, dtype=factor.dtype, device=factor.device)
+        half = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return half.mH @ half
+
+    def quadratic(self, matrix: Tensor) -> Tensor:
+        """``b^H matrix b`` for each atom b, ``[trials, groups, atoms]``."""
+        if self._tabulated(matrix):
+            return torch.view_as_real(matrix.contiguous()).flatten(2) @ self._outer.mT
+        product = torch.view_as_real(matrix @ self.atoms[:, None])
+        return (product * torch.view_as_real(self.atoms[:, None])).sum(-3).sum(-1)
+
+    def _tabulated(self, per_group: Tensor) -> bool:
+        """With many groups, one large product with a table beats many small ones."""
+        small = self.rows**2 * self.atoms.shape[-1] <= _LARGEST_TABLE
+        return small and per_group.shape[1] > 4
+
+    @cached_property
+    def _adjoint(self) -> Tensor:
+        return self.atoms.mH.resolve_conj()
+
+    @cached_property
+    def _outer(self) -> Tensor:
+        """``b b^H`` of each atom as reals, ``[trials, atoms, 2 rows^2]``."""
+        atoms = self.atoms.mT.contiguous()
+        return torch.view_as_real(atoms[..., None] * atoms[..., None, :].conj()).flatten(2)
+
+
+def flat_profile(dictionary: Dictionary, evidence: Evidence) -> Profile:
+    """A start that spreads the received energy evenly, with a tenth of it as noise."""
+    received = _trace(evidence.covariance).clamp_min(TINY)
+    level = received / power(dictionary.atoms).sum((1, 2))[:, None]
+    noise_var = (0.1 * received / dictionary.rows).maximum(evidence.noise_floor)
+    return Profile(level[..., None].expand(-1, -1, dictionary.atoms.shape[-1]), noise_var)
+
+
+def learn_profile(
+    dictionary: Dictionary,
+    evidence: Evidence,
+    start: Profile,
+    iterations: int,
+    penalty: Tensor | float = 1.0,
+    momentum: float = _MOMENTUM,
+) -> Profile:
+    """Climb the marginal likelihood with MacKay's fixed point, sped up by momentum.
+
+    An atom fades away unless it explains ``penalty`` times the energy that the model expects of it.
+    """
+    profile, velocity = start, torch.zeros_like(start.power)
+    for iteration in range(iterations):
+        inverse = dictionary.inverse(profile)
+        seen = inverse @ evidence.covariance @ inverse
+        ratio = dictionary.quadratic(seen) / (dictionary.quadratic(inverse) * penalty)
+        step = ratio.clamp_min_(TINY).log_().clamp_(-_LARGEST_STEP, _LARGEST_STEP)
+        # Momentum is dropped where the direction turns, and in the last step, to settle.
+        carried = momentum if iteration < iterations - 1 else 0.0
+        velocity = step + carried * velocity * (step * velocity > 0)
+        velocity.clamp_(-_LARGEST_STEP, _LARGEST_STEP)
+        noise_var = profile.noise_var
+        residual = evidence.spare_energy + noise_var**2 * _trace(seen)
+        free = (evidence.spare_rows + noise_var * _trace(inverse)).clamp_min(1e-3)
+        profile = Profile(
+            (profile.power * velocity.exp()).clamp_min_(TINY**2),
+            (residual / free).maximum(evidence.noise_floor),
+        )
+    return profile
+
+
+def _trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)

@@ -1,0 +1,50 @@
+"""Soft decisions, and the weight that a carrier with an uncertain symbol deserves."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mimo_torch.complexmath import TINY
+from mimo_torch.ofdm.observation import Observation
+from mimo_torch.ofdm.qam import Qam
+
+
+class Symbols(NamedTuple):
+    """The posterior ``mean`` and ``variance`` of what was sent, ``[trials, groups, carriers]``."""
+
+    mean: Tensor
+    variance: Tensor
+
+    def trust(self, snr: Tensor) -> Tensor:
+        """Each carrier's weight, at most 1. Doubt about a symbol acts as more noise.
+
+        ``snr [trials, groups]`` is the channel's power over the noise variance.
+        """
+        return (self.mean != 0) / (1 + self.variance * snr[..., None])
+
+
+def pilots_only(observation: Observation) -> Symbols:
+    grid = observation.pilot_grid[:, None]
+    return Symbols(grid, torch.zeros_like(grid.real))
+
+
+def with_pilots(symbols: Symbols, observation: Observation) -> Symbols:
+    """``symbols`` on the data carriers, the pilots on theirs and zero on unused ones."""
+    is_data = observation.is_data[:, None]
+    return Symbols(
+        symbols.mean.where(is_data, observation.pilot_grid[:, None]), symbols.variance * is_data
+    )
+
+
+def soft_decisions(equalised: Tensor, variance: Tensor, qam: Qam) -> Symbols:
+    """The posterior of a QAM symbol seen as ``equalised``, in circular noise of ``variance``."""
+    planes = torch.stack([equalised.real, equalised.imag])
+    levels = qam.amplitude(torch.arange(qam.side, device=planes.device, dtype=planes.dtype))
+    levels = levels.reshape(-1, *[1] * planes.ndim)
+    distance = (planes - levels).square_().div_(variance.clamp_min(TINY))
+    mass = (distance.amin(0) - distance).clamp_min_(-60).exp_()
+    mass /= mass.sum(0)
+    mean = (mass * levels).sum(0)
+    spread = mass.mul_((levels - mean).square_()).sum((0, 1))
+    return Symbols(torch.complex(mean[0], mean[1]), spread)

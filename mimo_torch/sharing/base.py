@@ -1,0 +1,37 @@
+"""The interface of the paper's sharing step."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor, nn
+
+from mimo_torch.arrays.topology import Topology
+from mimo_torch.checks import whole
+from mimo_torch.recovery.pursuit import Posterior, Prior
+
+ROUNDS = 3
+FLOAT_BITS = 32
+
+
+class Sharing(nn.Module, ABC):
+    """Turns each antenna's first search into beliefs, by ``rounds`` exchanges with neighbours."""
+
+    needs_marginals: bool
+
+    def __init__(self, rounds: int = ROUNDS) -> None:
+        super().__init__()
+        self.rounds = whole("rounds", rounds, 0)
+
+    @abstractmethod
+    def forward(
+        self, first: Posterior, prior: Prior, topology: Topology, num_taps: int
+    ) -> list[Tensor]:
+        """Beliefs ``[trials, antennas, num_taps]``: before sharing, then after each round."""
+
+    @abstractmethod
+    def bits_sent(self, num_taps: int, depth: int) -> int:
+        """What one antenna broadcasts to its neighbours over all rounds."""
+
+
+def covariance_bits(pilots: int, rounds: int) -> int:
+    """Pooling the pilots' covariance: the pilots in the first round, then a Hermitian matrix."""
+    return FLOAT_BITS * (2 * pilots + (rounds - 1) * pilots**2) if rounds else 0
