@@ -1,0 +1,3 @@
+# Block sparse Bayesian learning, the paper's BR.
+name: bsbl
+iterations: null

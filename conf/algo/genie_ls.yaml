@@ -1,0 +1,2 @@
+# Least squares, told the support and every symbol.
+name: genie_ls

@@ -1,0 +1,5 @@
+# Algorithm 2: share integer scores.
+defaults:
+  - /pursuit@_here_
+  - _self_
+name: ib_p

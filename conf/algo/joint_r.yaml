@@ -1,0 +1,4 @@
+# Joint data detection and estimation.
+name: joint_r
+oversampling: null
+detections: null

@@ -1,0 +1,2 @@
+# Least squares with linear interpolation.
+name: ls

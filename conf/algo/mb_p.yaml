@@ -1,0 +1,5 @@
+# Algorithm 1: share marginals.
+defaults:
+  - /pursuit@_here_
+  - _self_
+name: mb_p

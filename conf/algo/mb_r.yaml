@@ -1,0 +1,6 @@
+# Algorithm 3 on top of mb_p.
+defaults:
+  - /pursuit@_here_
+  - _self_
+name: mb_r
+reliable_fraction: null

@@ -1,0 +1,2 @@
+# Least squares, told the support.
+name: oracle_ls

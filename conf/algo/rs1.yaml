@@ -1,0 +1,5 @@
+# RS1 at each antenna alone.
+defaults:
+  - /pursuit@_here_
+  - _self_
+name: rs1

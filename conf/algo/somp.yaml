@@ -1,0 +1,2 @@
+# Simultaneous orthogonal matching pursuit.
+name: somp

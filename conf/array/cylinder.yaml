@@ -1,0 +1,3 @@
+kind: cylinder
+rows: 10
+cols: 40  # antennas in a ring

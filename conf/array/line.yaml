@@ -1,0 +1,2 @@
+kind: grid
+cols: 64

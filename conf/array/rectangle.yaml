@@ -1,0 +1,3 @@
+kind: grid
+rows: 20
+cols: 20

@@ -1,0 +1,4 @@
+# @package _global_
+array:
+  rows: 8
+  cols: 8

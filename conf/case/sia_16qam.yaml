@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /channel: scatterers
+qam: 16

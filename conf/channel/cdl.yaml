@@ -1,0 +1,9 @@
+# @package _global_
+channel:
+  kind: cdl
+  # Null keeps the default.
+  model: null  # A to E
+  delay_spread: null  # seconds
+  frequency: null  # Hz
+  subcarrier_spacing: null  # Hz
+sparsity: null

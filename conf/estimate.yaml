@@ -1,0 +1,28 @@
+defaults:
+  - _self_
+  - algo: joint_r
+
+input: ???
+output: ???
+mat_version: "5"  # or "7.3"
+
+# The names of the variables in the input. Null looks for the key's own name.
+variables:
+  y: null
+  pilot_index: null
+  pilot_symbols: null
+axes: null  # of y, such as [carrier,row,col,trial]; null is [trial...,row,col,carrier]
+carrier_order: increasing  # or fft
+
+# Null takes the input's variable of that name if it has one, else the default of `estimate`.
+index_base: null  # 0 (the default) or 1
+num_taps: null
+first_tap: null
+qam: null
+noise_var: null
+sparsity: null
+
+rounds: null
+dtype: complex64
+device: cpu
+batch_size: null

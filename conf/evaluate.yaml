@@ -1,0 +1,37 @@
+defaults:
+  - link
+  - _self_
+  - algo: ib_r
+  - array: rectangle
+  - channel: rayleigh
+  - trainer: cpu
+  - experiment: null
+  - case: null
+  - size: full
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+rounds: null  # a number, auto, or null for the algorithm's own default
+trials: 100
+batch_size: null  # trials at a time; null fits them to the array
+pictures: true
+
+# The figure of a sweep. Null is chosen from the swept keys.
+plot:
+  title: null
+  x: null
+  lines: null
+  metrics: [nmse_db, ber]
+  baseline: null  # the algorithm that paired gains are measured from
+
+hydra:
+  sweep:
+    subdir: ${point_folder:${hydra.job.override_dirname}}
+  job:
+    chdir: false
+    config:
+      override_dirname:
+        exclude_keys: [experiment, trainer, trainer.devices, batch_size, pictures]
+  callbacks:
+    report:
+      _target_: mimo_torch.harness.sweep.ReportWhenDone

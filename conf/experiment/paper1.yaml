@@ -1,0 +1,15 @@
+# @package _global_
+# Experiment 1: how many pilots?
+pictures: false
+plot:
+  title: "Experiment 1: how many pilots?"
+  x: pilots
+  lines: algo
+  metrics: [success_rate, success_rate_antenna]
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      case: sia,sva,rayleigh
+      algo: mb_r,ib_r,mb_p,ib_p
+      pilots: 2,4,6,8,10,12,16,22,32,42

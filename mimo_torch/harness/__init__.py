@@ -1,0 +1,1 @@
+"""Lightning, Hydra, metrics, plots and files. Internal: use the commands."""

@@ -1,0 +1,115 @@
+"""One Monte Carlo run: simulate, estimate and score, on one or several devices."""
+
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from mimo_torch.checks import whole
+from mimo_torch.estimators.base import Estimator
+from mimo_torch.estimators.oracle import OracleLs
+from mimo_torch.harness import metrics, pictures
+from mimo_torch.harness.runtime import flattened, make_trainer, tensorboard
+from mimo_torch.harness.scenario import build_link, configured_estimator
+from mimo_torch.link import Link, Trials
+from mimo_torch.ofdm.observation import Estimate
+
+_BATCH_SAMPLES = 2**20
+
+
+class Evaluation(LightningModule):
+    """Each process takes every n-th batch and leaves its scores in ``folder``."""
+
+    def __init__(
+        self, estimator: Estimator, link: Link, batches: list[range], folder: Path, label: str
+    ) -> None:
+        super().__init__()
+        self.estimator, self.link = estimator, link
+        self.batches, self.folder, self.label = batches, folder, label
+
+    def test_dataloader(self) -> DataLoader:
+        own = self.batches[self.global_rank :: self.trainer.world_size]
+        return DataLoader([list(batch) for batch in own], batch_size=None)  # type: ignore[arg-type]
+
+    def on_test_start(self) -> None:
+        total = sum(map(len, self.batches[:: self.trainer.world_size]))
+        self.bar = tqdm(
+            total=total, desc=self.label, unit="trial", leave=False, disable=self.global_rank > 0
+        )
+        self.rows: list[Tensor] = []
+
+    def test_step(self, batch: list[int]) -> None:
+        trials = self.link.simulate(batch).to(self.device)
+        start = self._clock()
+        estimate = apply(self.estimator, trials, self.link)
+        seconds = (self._clock() - start) / len(batch)
+        scores = {name: value.cpu() for name, value in metrics.score(trials, estimate).items()}
+        bits = self.estimator.bits_sent(trials.observation)
+        shared = {"seconds": seconds, "bits_per_antenna": bits}
+        scores |= {name: torch.full((len(batch),), value) for name, value in shared.items()}
+        self.names = ["trial", *scores]
+        self.rows.append(torch.stack([torch.tensor(batch), *scores.values()], -1))
+        self.bar.update(len(batch))
+
+    def on_test_end(self) -> None:
+        self.bar.close()
+        columns = dict(zip(self.names, torch.cat(self.rows).T, strict=True))
+        torch.save(columns, self.folder / f"{self.global_rank}.pt")
+
+    def _clock(self) -> float:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter()
+
+
+def apply(estimator: Estimator, trials: Trials, link: Link) -> Estimate[Tensor]:
+    """Only an oracle gets to see any of the truth."""
+    observation = trials.for_oracle() if isinstance(estimator, OracleLs) else trials.observation
+    return estimator(observation, link.topology)
+
+
+def evaluate(
+    config: dict[str, Any], folder: Path
+) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+    """The summary and the per-trial records. TensorBoard events go to ``folder``."""
+    count = whole("trials", config["trials"], 1, 10**7)
+    link = build_link(config)
+    estimator = configured_estimator(config, link)
+    # A bad setting fails here, in this process, and the one-off set-up stays out of the timing.
+    first = link.simulate([0])
+    first_estimate = apply(estimator, first, link)
+
+    size = config["batch_size"]
+    if size is None:
+        size = min(64, max(1, _BATCH_SAMPLES // first.cfr.numel()))
+    size = whole("batch_size", size, 1)
+    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
+    devices = min(whole("trainer.devices", config["trainer"]["devices"], 1), len(batches))
+    trainer = make_trainer(
+        config["trainer"] | {"devices": devices}, logger=False, enable_checkpointing=False
+    )
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        module = Evaluation(estimator, link, batches, Path(scratch), config["algo"]["name"])
+        trainer.test(module, verbose=False)
+        shards = [torch.load(path, weights_only=True) for path in Path(scratch).iterdir()]
+    order = torch.cat([shard["trial"] for shard in shards]).argsort()
+    records = {name: torch.cat([s[name] for s in shards])[order].numpy() for name in shards[0]}
+    summary = metrics.summarise(records)
+
+    logger = tensorboard(folder)
+    settings = {key: value for key, value in config.items() if key not in ("plot", "pictures")}
+    logger.log_hyperparams(flattened(settings) | {"rounds": str(config["rounds"])}, summary)
+    for trial, nmse_db in enumerate(metrics.decibels(records["nmse"])):
+        logger.experiment.add_scalar("per_trial/nmse_db", nmse_db, trial)
+    if config["pictures"]:
+        for name, figure in pictures.of_trial(estimator.cpu(), link, first, first_estimate).items():
+            logger.experiment.add_image(name, pictures.pixels(figure), dataformats="HWC")
+    logger.finalize("success")
+    return summary, records

@@ -1,0 +1,136 @@
+"""Build the link and the estimator that a configuration describes."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import torch
+from omegaconf import DictConfig, OmegaConf
+from torch import Tensor
+
+from mimo_torch.arrays.rules import SPEED_OF_LIGHT, auto_rounds
+from mimo_torch.arrays.topology import Topology
+from mimo_torch.channels.base import ChannelSource
+from mimo_torch.channels.rayleigh import SparseRayleigh
+from mimo_torch.channels.recorded import Recorded
+from mimo_torch.channels.scatterers import PointScatterers
+from mimo_torch.channels.tr38901 import Cdl, Umi
+from mimo_torch.checks import InputError, one_of, whole
+from mimo_torch.complexmath import power
+from mimo_torch.estimators.base import Estimator
+from mimo_torch.estimators.registry import build_estimator
+from mimo_torch.harness.files.layout import read_grid
+from mimo_torch.harness.files.reading import ArrayFile
+from mimo_torch.link import Link
+from mimo_torch.ofdm.carrier_order import ORDERS
+from mimo_torch.ofdm.inputs import as_tensor, checked_window
+from mimo_torch.ofdm.qam import Qam
+
+_SOURCES: dict[str, Callable[..., ChannelSource]] = {
+    "rayleigh": SparseRayleigh,
+    "scatterers": PointScatterers,
+    "cdl": Cdl,
+    "umi": Umi,
+}
+_COVARIANCE_DRAWS = 300
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """The configuration as resolved plain values."""
+    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def complex_dtype(name: str) -> torch.dtype:
+    one_of("dtype", name, ("complex64", "complex128"))
+    return getattr(torch, name)
+
+
+def build_link(config: dict[str, Any]) -> Link:
+    channel, array = dict(config["channel"]), config["array"]
+    kind, carriers = channel.pop("kind"), config["carriers"]
+    shape = [array[axis] for axis in ("rows", "cols", "layers") if axis in array]
+    one_of("channel.kind", kind, (*_SOURCES, "recorded"))
+    source: ChannelSource
+    if kind == "recorded":
+        cfr = _read_recording(channel, config["num_taps"])
+        source = Recorded(cfr.flatten(1, 2), config["sparsity"])
+        shape, carriers = list(cfr.shape[1:3]), cfr.shape[-1]
+    else:
+        from_link = {name: config[name] for name in ("sparsity", "bandwidth", "spacing")}
+        known = inspect.signature(_SOURCES[kind]).parameters
+        if unknown := sorted(channel.keys() - known.keys()):
+            raise InputError(f"channel={kind} has no setting {unknown[0]!r}")
+        options = {name: value for name, value in channel.items() if value is not None}
+        source = _SOURCES[kind](**{n: v for n, v in from_link.items() if n in known} | options)
+    window = checked_window(carriers, config["num_taps"], config["first_tap"])
+    if source.sparsity is not None:
+        whole("sparsity", source.sparsity, 1, window.num_taps)
+    return Link(
+        source,
+        _topology(array, shape).with_terminal(config["terminal_antennas"]),
+        window,
+        Qam(config["qam"]),
+        whole("pilots", config["pilots"], 1, window.carriers),
+        config["snr_db"],
+        config["pilot_pattern"],
+        config["tell_noise"],
+        config["tell_sparsity"],
+        config["seed"],
+        dtype=complex_dtype(config["dtype"]),
+    )
+
+
+def algorithm_options(algo: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The name and options of an ``algo`` config, with a covariance file read."""
+    options = dict(algo)
+    if options.get("covariance") not in (None, "channel"):
+        file = ArrayFile(Path(str(options["covariance"])))
+        options["covariance"] = file.load(file.find(None, "covariance", None))
+    return options.pop("name"), options
+
+
+def configured_estimator(config: dict[str, Any], link: Link) -> Estimator:
+    name, options = algorithm_options(config["algo"])
+    if isinstance(options.get("covariance"), str):
+        options["covariance"] = channel_covariance(link)
+    rounds = config["rounds"]
+    if rounds == "auto":
+        bandwidth, spacing = config["bandwidth"], config["spacing"]
+        if isinstance(link.source, Cdl | Umi):
+            bandwidth = link.source.subcarrier_spacing * link.window.carriers
+            spacing = SPEED_OF_LIGHT / link.source.frequency / 2
+        rounds = auto_rounds(link.topology, bandwidth, spacing, link.source.sparsity, link.pilots)
+    return build_estimator(name, rounds, **options)
+
+
+def channel_covariance(link: Link, draws: int = _COVARIANCE_DRAWS) -> Tensor:
+    """``E[H H^H]`` across carriers, from other draws than the link's own, each of unit power."""
+    other = replace(link, split="train")
+    total = torch.zeros(link.window.carriers, link.window.carriers, dtype=torch.complex128)
+    for trial in range(draws):
+        cfr = other.channel(trial).cfr
+        total += cfr.T @ cfr.conj() / (power(cfr).mean() * len(cfr))
+    return total / draws
+
+
+def _topology(array: dict[str, Any], shape: list[int]) -> Topology:
+    one_of("array.kind", array["kind"], ("grid", "cylinder", "edges"))
+    if array["kind"] == "edges":
+        return Topology.from_edges(array["antennas"], array["edges"])
+    if array["kind"] == "cylinder":
+        return Topology.cylinder(*shape)
+    return Topology.grid(*shape)
+
+
+def _read_recording(channel: dict[str, Any], num_taps: int) -> Tensor:
+    """``[records, rows, cols, carriers]`` in increasing frequency."""
+    one_of("channel.carrier_order", channel["carrier_order"], ORDERS)
+    file = ArrayFile(Path(str(channel["path"])))
+    name = file.find(channel["variable"], "cfr", "channel.variable", any_grid=True)
+    values, _ = read_grid(file, name, channel["axes"], "channel.axes", whole("num_taps", num_taps))
+    if channel["carrier_order"] == "fft":
+        values = np.fft.fftshift(values, -1)
+    return as_tensor(name, values)
