@@ -1,29 +1,30 @@
 defaults:
   - link
   - _self_
-  - array: rectangle
+  - array: small
   - channel: null  # null trains on a mix of Rayleigh and point-scatterer channels, SIA and SVA
   - trainer: cpu
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 model: network  # or linear: the weights alone
-hidden: 12
+hidden: 16
 rounds: 3
 
 # Each scenario draws one entry of every list, in place of the link's own setting.
 mix:
-  pilots: [6, 8, 8, 10, 12, 16, 24]
+  pilots: [6, 6, 8, 8, 8, 10, 12, 16, 24]
   snr_db: [5, 10, 10, 15, 20, 30]
   sparsity: [2, 3, 3, 3, 4, 5]
   told: [true, true, true, false]
 
-epochs: 30
-steps_per_epoch: 80
-scenarios_per_step: 4
-validation_scenarios: 120
+epochs: 24
+steps_per_epoch: 125
+scenarios_per_step: 6
+validation_scenarios: 200
 learning_rate: 0.01
 support_loss_weight: 30.0  # of the cross-entropy on the true support, beside the NMSE in dB
+failure_loss_weight: 10.0  # of the NMSE as a ratio, which a mean over trials feels most
 patience: 8  # epochs without a better validation NMSE
 resume: null  # the last.ckpt of an earlier run
 

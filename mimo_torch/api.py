@@ -10,12 +10,14 @@ from torch import Tensor
 from mimo_torch.arrays.rules import auto_rounds
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.checks import InputError, one_of
-from mimo_torch.diagnostics import warn_of_poor_fit
+from mimo_torch.diagnostics import warn_of_aliasing, warn_of_poor_fit
 from mimo_torch.estimators.oracle import OracleLs
 from mimo_torch.estimators.registry import build_estimator
 from mimo_torch.ofdm.carrier_order import ORDERS, to_fft_order, to_increasing_order
-from mimo_torch.ofdm.inputs import NUM_TAPS, QAM, as_tensor, holds, observe, spread
+from mimo_torch.ofdm.inputs import NUM_TAPS, QAM, as_tensor, holds, observe, shape_of, spread
 from mimo_torch.ofdm.observation import Estimate, Observation, OracleObservation
+
+_INTERPOLATORS = ("ls", "lmmse")  # they pass through any pilots, so their fit says nothing
 
 
 def estimate(
@@ -65,7 +67,7 @@ def estimate(
         InputError: a ``ValueError`` that names the cause.
     """
     one_of("carrier_order", carrier_order, ORDERS)
-    shape = tuple(np.shape(y))
+    shape = shape_of(y)
     observation = observe(
         y,
         pilot_index,
@@ -96,7 +98,10 @@ def estimate(
     if carrier_order == "fft":
         observation = to_increasing_order(observation)
     result = estimator(observation, topology)
-    warn_of_poor_fit(observation, result)
+    if algo not in _INTERPOLATORS:
+        warn_of_poor_fit(observation, result)
+    if algo not in (*_INTERPOLATORS, "joint_r", "oracle_ls", "genie_ls"):
+        warn_of_aliasing(observation)  # the others do not choose delays by the pilots alone
     if carrier_order == "fft":
         result = to_fft_order(result, observation.window)
 

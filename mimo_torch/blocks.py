@@ -10,6 +10,11 @@ from torch import Tensor
 _CPU_ELEMENTS = 2**18
 _ACCELERATOR_ELEMENTS = 2**25  # few large kernels matter more there than the cache
 
+# glibc returns freed memory to the system above a threshold that follows the largest block freed
+# so far, up to 32 MiB. Freeing one untouched block raises it, and spares every later call the
+# page faults of fetching its working memory anew.
+torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 def block_rows(width: int, device: torch.device) -> int:
     """How many rows of ``width`` elements to process at once."""

@@ -9,7 +9,7 @@ TINY = 1e-24
 
 def power(values: Tensor) -> Tensor:
     """``|values|^2``, element by element."""
-    return torch.addcmul(values.real.square(), values.imag, values.imag)
+    return values.real.square().addcmul_(values.imag, values.imag)
 
 
 def energy(values: Tensor) -> Tensor:
@@ -18,7 +18,7 @@ def energy(values: Tensor) -> Tensor:
 
 
 def scaled(values: Tensor, factor: Tensor) -> Tensor:
-    """``values [..., n]`` times a real ``factor [..., 1]``."""
+    """``values [..., n]`` times a real ``factor``, ``[..., 1]`` or each entry twice, ``[..., 2 n]``."""
     planes = torch.view_as_real(values.resolve_conj()).flatten(-2) * factor
     return torch.view_as_complex(planes.unflatten(-1, (-1, 2)))
 

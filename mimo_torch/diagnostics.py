@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from mimo_torch.ofdm.inputs import has_values
 from mimo_torch.ofdm.observation import Estimate, Observation
 
 # The share of the pilots' power that an estimate may leave unexplained, beyond told noise.
-_TOLERATED_MISFIT = 0.25
+_TOLERATED_MISFIT = 0.2
 
 
 class PoorFitWarning(UserWarning):
@@ -21,20 +22,38 @@ def warn_of_poor_fit(observation: Observation, estimate: Estimate[Tensor]) -> No
         return
     y = observation.y_pilots.to(torch.complex128)
     pilots = observation.pilot_symbols[:, None]
+    # A flexible model fits wrong pilots too, but then it predicts a large error: count both.
+    doubt = (estimate.error_var.mean(1) * observation.used).sum(1) / observation.used.sum(1)
     misfit = _mean_power(y - pilots * observation.at_pilots(estimate.cfr))
+    misfit += doubt * _mean_power(pilots)
     if observation.noise_var is not None:
-        misfit = misfit - observation.noise_var.mean(1)
+        misfit -= observation.noise_var.mean(1)
     share = misfit / _mean_power(y)
     poor = share > _TOLERATED_MISFIT
     if poor.any():
         window = observation.window
         warnings.warn(
             f"the estimate explains its pilots poorly in {int(poor.sum())} of {len(poor)} trials "
-            f"(up to {share[poor].max():.0%} of their power is left). Likely causes: delays "
+            f"(up to {min(1, float(share[poor].max())):.0%} of their power is left). Likely causes: delays "
             f"outside the delay window {window.first_tap} ... "
             f"{window.first_tap + window.num_taps - 1} (first_tap, num_taps), the wrong carrier "
             "order (carrier_order), pilot_index counted from another index base than 0, wrong "
-            "pilot symbols, too few pilots, or a very low SNR",
+            "pilot symbols, too few pilots, or a low SNR (give noise_var to rule that out)",
+            PoorFitWarning,
+            stacklevel=3,
+        )
+
+
+def warn_of_aliasing(observation: Observation) -> None:
+    """Evenly spaced pilots fit a wrong delay exactly as well as the right one."""
+    if not has_values(observation.y):
+        return
+    window, gaps = observation.window, observation.pilot_index.diff().cpu().numpy()
+    period = window.carriers // np.gcd(np.gcd.reduce(gaps, axis=-1), window.carriers).max()
+    if period < window.num_taps:
+        warnings.warn(
+            f"the pilots cannot tell apart delays that differ by {period} samples, and the delay "
+            f"window has {window.num_taps}; use num_taps={period} or irregularly spaced pilots",
             PoorFitWarning,
             stacklevel=3,
         )

@@ -10,10 +10,12 @@ from mimo_torch.arrays.topology import Topology
 from mimo_torch.blocks import block_rows, even_slices
 from mimo_torch.checks import InputError
 from mimo_torch.complexmath import scaled
+from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.observation import Estimate, Observation
 
 # The power of the signal's scale that each field of an estimate carries.
 _SCALE_POWERS = {"cfr": 1, "cir": 1, "error_var": 2, "noise_var": 2, "covariance": 2}
+_OCTAVES = 8  # scales are this coarse, so that ordinary input needs none
 
 
 class Estimator(nn.Module, ABC):
@@ -48,13 +50,14 @@ class Estimator(nn.Module, ABC):
     def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]: ...
 
     def _estimate_scaled(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
-        observation, scale = normalised(observation)
-        arrays = self._estimate(observation, topology).arrays()
-        for name, exponent in _SCALE_POWERS.items():
-            if name in arrays:
-                arrays[name] = values = arrays[name].resolve_conj().contiguous()
+        rescaled, scale = normalised(observation)
+        arrays = self._estimate(rescaled, topology).arrays()
+        arrays = {name: values.resolve_conj().contiguous() for name, values in arrays.items()}
+        if rescaled is not observation:
+            for name in arrays.keys() & _SCALE_POWERS:
+                values = arrays[name]
                 planes = torch.view_as_real(values) if values.is_complex() else values
-                planes.view(len(scale), -1).mul_(scale[:, None] ** exponent)
+                planes.view(len(scale), -1).mul_(scale[:, None] ** _SCALE_POWERS[name])
         return Estimate(**arrays)
 
 
@@ -64,7 +67,9 @@ def normalised(observation: Observation) -> tuple[Observation, Tensor]:
     It is a power of two, so it changes no digit, and one antenna cannot affect another by it.
     """
     peak = torch.view_as_real(observation.y_pilots).abs().amax((1, 2, 3))
-    scale = torch.where(peak > 0, peak, 1).log2().floor().exp2()
+    scale = ((torch.where(peak > 0, peak, 1).log2() / _OCTAVES).round() * _OCTAVES).exp2()
+    if not holds(scale != 1):
+        return observation, scale
     noise_var = observation.noise_var
     if noise_var is not None:
         noise_var = noise_var / scale[:, None] / scale[:, None]

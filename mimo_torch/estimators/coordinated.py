@@ -8,7 +8,7 @@ from mimo_torch.estimators.sabmp import as_estimate
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.recovery.equations import Equations, pilot_equations
 from mimo_torch.recovery.pursuit import Posterior, Prior, Pursuit
-from mimo_torch.sharing.base import Sharing
+from mimo_torch.sharing.base import FirstSearch, Sharing
 
 
 class Coordinated(Estimator):
@@ -47,4 +47,4 @@ class Coordinated(Estimator):
         first = self.pursuit.solve(
             equations, prior, observation.noise_var, marginals=self.sharing.needs_marginals
         )
-        return self.sharing(first, prior, topology, observation.window.num_taps)
+        return self.sharing(FirstSearch(equations, prior, first), topology)

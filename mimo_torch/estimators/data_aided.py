@@ -42,8 +42,10 @@ class DataAided(Estimator):
         pursuit, window = self.coordinated.pursuit, observation.window
         from_pilots, shared = self.coordinated.search(observation, topology)
         votes = self._agreed(observation, from_pilots, topology)
-        prior = Prior(shared.log_odds, pursuit.depth(observation, window.carriers))
         equations = _enlarged_equations(observation, votes)
+        # An antenna that gained few carriers must not fit more taps than they can carry.
+        own_depth = (equations.rows // 2).clamp_min(shared.depth)
+        prior = Prior(shared.log_odds, pursuit.depth(observation, window.carriers), own_depth)
         posterior = pursuit.solve(equations, prior, observation.noise_var, covariance=True)
         return as_estimate(posterior, window)
 

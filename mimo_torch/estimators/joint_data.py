@@ -8,7 +8,7 @@ from torch import Tensor
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.checks import whole, within_limit
-from mimo_torch.complexmath import energy, power
+from mimo_torch.complexmath import power
 from mimo_torch.estimators.base import Estimator
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.recovery.blind import adjacent_products, blind_symbols
@@ -23,7 +23,10 @@ from mimo_torch.recovery.subspace import subspace_size
 # The pilots only have to start the detection, so their profile may be rough.
 _START_OVERSAMPLING = 2
 _START_ITERATIONS = 12
-_CLEAR_WIN = 0.8  # a blind start that fits only a little better has fitted the noise
+# Choosing between two starts: wrong decisions can fit the data too, but they need more taps, and
+# they miss the pilots.
+_COMPLEXITY_PRICE = 4.0
+_PILOT_EMPHASIS = 2.0
 
 
 class JointData(Estimator):
@@ -70,13 +73,16 @@ class JointData(Estimator):
             fitted = local_fit(observation, symbols, start, pool)
             sent = observation.qam.decide(symbols.mean)
             sent = sent.where(observation.is_data[:, None], observation.pilot_grid[:, None])
-            return fitted, energy(observation.y - sent * fitted.cfr)
+            misfit = power(observation.y - sent * fitted.cfr)
+            total = misfit.sum(-1) + _PILOT_EMPHASIS * observation.at_pilots(misfit).sum(-1)
+            fitted_share = fitted.error_var.mean(-1) / fitted.noise_var
+            return fitted, total.log() + _COMPLEXITY_PRICE * fitted_share
 
         start = model.estimate(model.local_profiles(pool, _START_ITERATIONS))
         guided, guided_misfit = fit(detect_locally(observation, start, pool))
         products = pool(adjacent_products(observation.y, observation))
         blind, blind_misfit = fit(blind_symbols(products, pool(power(observation.y)), observation))
-        estimate = _either(blind_misfit < _CLEAR_WIN * guided_misfit, blind, guided)
+        estimate = _either(blind_misfit < guided_misfit, blind, guided)
         for _ in range(self.detections):
             symbols = detect_locally(observation, estimate, pool)
             estimate = local_fit(observation, symbols, estimate, pool)

@@ -50,11 +50,11 @@ class JointPilot(Estimator):
         if self.rounds is None and observation.pilots >= 2 * observation.window.num_taps:
             return dense_fit(observation, pilots_only(observation), None, self.oversampling)
         model = PilotModel(observation, self.oversampling)
-        if self.rounds is None:
-            profile = self._adapted(model, model.pooled_profile(self.iterations), topology)
-        else:
-            profile = model.local_profiles(Neighbourhood(topology, self.rounds), self.iterations)
-        return model.estimate(profile)
+        if self.rounds is not None:
+            pool = Neighbourhood(topology, self.rounds)
+            return model.estimate(model.local_profiles(pool, self.iterations))
+        pooled = model.pooled_profile(self.iterations)
+        return model.estimate(self._adapted(model, pooled, topology), model.refined(pooled))
 
     def _adapted(self, model: PilotModel, pooled: Profile, topology: Topology) -> Profile:
         profile, pool = pooled, Neighbourhood(topology, _ADAPTATION_ROUNDS)

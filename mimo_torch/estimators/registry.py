@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from mimo_torch.checks import InputError, one_of, whole
@@ -79,5 +79,6 @@ def option_names(algo: str) -> list[str]:
     return [name for name in names if name not in (*_ROLES, "rounds", "args", "kwargs")]
 
 
+@cache
 def _parameters(part: Callable[..., Any]) -> list[str]:
     return list(inspect.signature(part).parameters)

@@ -40,9 +40,8 @@ class Evaluation(LightningModule):
 
     def on_test_start(self) -> None:
         total = sum(map(len, self.batches[:: self.trainer.world_size]))
-        self.bar = tqdm(
-            total=total, desc=self.label, unit="trial", leave=False, disable=self.global_rank > 0
-        )
+        quiet = {"disable": True} if self.global_rank else {}
+        self.bar = tqdm(total=total, desc=self.label, unit="trial", leave=False, **quiet)
         self.rows: list[Tensor] = []
 
     def test_step(self, batch: list[int]) -> None:

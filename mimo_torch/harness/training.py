@@ -67,8 +67,9 @@ class SharingTraining(LightningModule):
         count = self.config["scenarios_per_step"]
         numbers = range(self.global_step * count, (self.global_step + 1) * count)
         losses = [self._losses(self._scenario("train", number)) for number in numbers]
-        nmse_db, cross_entropy = torch.stack(losses).mean(0)
-        loss = nmse_db + self.config["support_loss_weight"] * cross_entropy
+        nmse_db, nmse, cross_entropy = torch.stack(losses).mean(0)
+        loss = nmse_db + self.config["failure_loss_weight"] * nmse
+        loss = loss + self.config["support_loss_weight"] * cross_entropy
         self.log_dict(
             {"train/loss": loss, "train/nmse_db": nmse_db, "train/support": cross_entropy}
         )
@@ -124,7 +125,7 @@ class SharingTraining(LightningModule):
         return 10 * math.log10(error / energy(trials.cfr).sum())
 
     def _losses(self, trials: Trials) -> Tensor:
-        """The NMSE in dB, whose gradient runs through the weights of the nested supports, and the
+        """The NMSE in dB and as a ratio, whose gradient runs through the weights of the nested supports, and the
         cross-entropy of the beliefs, which teaches the choice of taps."""
         observation, scale = normalised(trials.observation)
         window, estimator = observation.window, Coordinated(self.sharing)
@@ -138,9 +139,10 @@ class SharingTraining(LightningModule):
             active = power(truth) > _SIGNIFICANT * energy(truth)[..., None]
         else:
             truth, active = trials.cir, trials.cir != 0
-        nmse_db = 10 * (energy(cir - truth).sum() / energy(truth).sum()).log10()
+        nmse = energy(cir - truth).sum() / energy(truth).sum()
         beliefs = 1e-4 + (1 - 2e-4) * beliefs
-        return torch.stack([nmse_db, binary_cross_entropy(beliefs, active.to(beliefs.dtype))])
+        cross_entropy = binary_cross_entropy(beliefs, active.to(beliefs.dtype))
+        return torch.stack([10 * nmse.log10(), nmse, cross_entropy])
 
 
 def train(hydra_config: DictConfig) -> float:
@@ -182,7 +184,8 @@ def _checked(config: dict[str, Any]) -> dict[str, Any]:
     whole("patience", config["patience"], 1)
     whole("seed", config["seed"], 0, 2**32 - 1)
     positive("learning_rate", config["learning_rate"])
-    number("support_loss_weight", config["support_loss_weight"], 0)
+    for name in ("support_loss_weight", "failure_loss_weight"):
+        number(name, config[name], 0)
     if config["trainer"]["devices"] != 1:
         raise InputError("training uses one device: the model has a few hundred parameters")
     return config

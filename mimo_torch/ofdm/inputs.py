@@ -35,7 +35,7 @@ def observe(
 
     ``y`` is ``[..., antennas, carriers]``, with ``antenna_axes`` axes for the antennas.
     """
-    shape = tuple(np.shape(y))
+    shape = shape_of(y)
     if len(shape) <= antenna_axes or 0 in shape:
         layout = "rows, cols" if antenna_axes == 2 else "antennas"
         raise InputError(f"y must have shape [..., {layout}, carriers], none 0, not {list(shape)}")
@@ -75,6 +75,11 @@ def checked_window(carriers: int, num_taps: int, first_tap: int) -> DelayWindow:
     if num_taps > carriers:
         raise InputError(f"num_taps={num_taps} exceeds the {carriers} carriers")
     return DelayWindow(carriers, num_taps, whole("first_tap", first_tap, -carriers, carriers))
+
+
+def shape_of(y: Any) -> tuple[int, ...]:
+    """Without copying an array, so that limits are checked before memory is taken."""
+    return tuple((y if hasattr(y, "shape") else as_tensor("y", y)).shape)
 
 
 def as_tensor(name: str, values: Any) -> Tensor:

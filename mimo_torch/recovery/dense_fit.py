@@ -12,9 +12,23 @@ from mimo_torch.recovery.pilot_model import (
     pooled_covariance,
     sparsity_penalty,
 )
-from mimo_torch.recovery.profile import Dictionary, Evidence, Profile, learn_profile
+from mimo_torch.recovery.profile import (
+    Evidence,
+    Profile,
+    RealDictionary,
+    learn_profile,
+    refinement,
+    trace,
+    triangular_inverse,
+)
 from mimo_torch.recovery.soft import Symbols
-from mimo_torch.recovery.subspace import coordinates, subspace
+from mimo_torch.recovery.subspace import (
+    Subspace,
+    from_carriers,
+    real_coordinates,
+    subspace,
+    to_carriers,
+)
 
 _JITTER = 1e-9  # keeps the Gram matrix invertible when guard bands hide some directions
 _USUALLY_PRESENT = 0.95
@@ -46,70 +60,83 @@ def dense_fit(
     y, window = observation.y, observation.window
     space = subspace(window, y.dtype, y.device)
     exact = subspace(window, torch.complex128, y.device)
-    basis, size = space.basis, space.sequences.shape[1]
     trust = symbols.trust(y.real.new_ones(1, 1) if snr is None else snr)
-    weights = (trust * power(symbols.mean))[:, 0].double()
-    matched = y @ ((symbols.mean * trust).mT * basis).conj()
+    weights = (trust * power(symbols.mean)).double()
+    matched, received = _matched(observation, symbols.mean, trust, space)
 
-    def weighted_energy(y: Tensor, trust: Tensor) -> list[Tensor]:
-        return [(torch.view_as_real(y).flatten(2).square() * trust).sum(-1)]
-
-    tensors = (y, trust.repeat_interleave(2, -1))
-    received = map_blocks(weighted_energy, tensors, window.carriers)[0].double().mean(1, True)
-
-    # Whitening turns the weighted carriers into `size` rows with white noise.
+    # From here on the data are the least-squares fit, in coordinates that make the atoms real.
+    to_real = exact.parity.conj()[:, None] * exact.to_taps.conj()
     gram = exact.gram(weights)
-    gram.diagonal(dim1=-2, dim2=-1).add_(_JITTER * weights.mean(-1, keepdim=True) + TINY)
-    root = torch.linalg.cholesky_ex(gram).L.to(torch.complex128)
-    white = torch.linalg.solve_triangular(root, matched.mT.to(root.dtype), upper=False).mT
-    covariance = pooled_covariance(white)
+    jitter = max(_JITTER, torch.finfo(y.dtype).eps) * weights.mean(-1, keepdim=True)
+    gram.diagonal(dim1=-2, dim2=-1).add_(jitter + TINY)
+    half = triangular_inverse(torch.linalg.cholesky_ex(gram).L) * exact.parity
+    whiten = half @ to_real
+    covariance = pooled_covariance(matched)
+    white_covariance = whiten @ covariance @ whiten.mH
     grid = delay_grid(window, oversampling)
-    atoms = coordinates(window, grid, y.device)
-    dictionary = Dictionary(root.mH @ atoms)
+    dictionary = RealDictionary(real_coordinates(window, grid, y.device), half.mH @ half)
 
     rows = (trust > 0).sum(-1)
-    resolution = max(NOISE_FLOOR, 4 * torch.finfo(y.dtype).eps)
-    floor = (resolution * received / rows).clamp_min(TINY)
+    floor = (max(NOISE_FLOOR, 4 * torch.finfo(y.dtype).eps) * received / rows).clamp_min(TINY)
     if observation.noise_var is not None:
         floor = floor.maximum(observation.noise_var.mean(1, keepdim=True))
-    spare_energy = received - covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    evidence = Evidence(covariance, floor, spare_energy.clamp_min(0), rows - size)
-    start = _periodogram(dictionary, evidence, oversampling)
+    spare_energy = (received - trace(white_covariance)).clamp_min(0)
+    spare_rows = rows - gram.shape[-1]
+    evidence = Evidence(half.mH @ white_covariance @ half, floor, spare_energy, spare_rows)
+
+    # The start is the periodogram, with the noise that lies outside the window.
+    periodogram = dictionary.quadratic(to_real @ covariance @ to_real.mH)
+    level = periodogram / (oversampling * weights.sum(-1, keepdim=True) ** 2).clamp_min(TINY)
+    noise_var = (spare_energy / spare_rows.clamp_min(1)).where(
+        spare_rows > 0, 0.1 * received / rows
+    )
+    start = Profile(level.clamp_min(TINY**2), noise_var.maximum(floor))
     penalty = sparsity_penalty(weights.new_tensor(grid), y.shape[1], _DEVIATIONS)
     profile = learn_profile(dictionary, evidence, start, _ITERATIONS, penalty)
 
-    factor = dictionary.factor(profile)[:, 0]
-    prior = (atoms * profile.power) @ atoms.mH
-    half = torch.linalg.solve_triangular(factor, root.mH @ prior, upper=False)
-    to_taps = torch.linalg.solve_triangular(factor.mH, half, upper=True).conj() @ exact.to_taps
-    taps = (white @ to_taps).to(y.dtype)
-
-    # Space-variant arrays: drop, at each antenna, the taps that it does not see.
-    level = power(taps) * (weights.mean(-1, True) / profile.noise_var)[..., None].to(trust.dtype)
-    kept = presence(level, level.mean(1, keepdim=True))
-    taps = taps * kept
-    tap_basis = basis @ space.to_taps.conj()
-    tap_error = exact.to_taps.T @ (prior - half.mH @ half) @ exact.to_taps.conj()
-    error_var = _carrier_variance(tap_error.to(y.dtype), tap_basis)
-    tap_variance = tap_error.diagonal(dim1=-2, dim2=-1).real.clamp_min(TINY**2)
-    share = (tap_variance / tap_variance.sum(-1, keepdim=True)).to(kept.dtype)
+    # A Wiener filter's error covariance is the filter times the noise covariance.
+    wiener = dictionary.signal_covariance(profile).to(half.dtype) @ dictionary.inverse(profile)
+    noise = dictionary.noise_shape * profile.noise_var[..., None, None]
+    refined = wiener @ refinement(evidence.covariance, wiener, noise)
+    from_matched = to_real.mH @ refined @ dictionary.noise_shape @ to_real
+    taps = (matched @ from_matched[:, 0].mT).to(y.dtype)
+    # The refined prior is fitted to these very antennas, so only part of its promise is kept.
+    honest = torch.lerp(refined, wiener, min(1, 0.5 + 4 / y.shape[1]))
+    error = (to_real.mH @ honest @ noise @ to_real)[:, 0].to(y.dtype)
+    tap_noise = profile.noise_var / weights.mean(-1).clamp_min(TINY)
+    taps, error_var = _drop_absent_taps(taps, error, tap_noise.to(trust.dtype), space)
     return Estimate(
-        taps @ tap_basis.T,
+        to_carriers(taps, space, window),
         taps[..., : window.num_taps] / window.carriers**0.5,
-        (kept @ share[..., None]) * error_var[:, None],
-        profile.noise_var.to(kept.dtype).expand(y.shape[:2]),
+        error_var,
+        profile.noise_var.to(trust.dtype).expand(y.shape[:2]),
     )
 
 
-def _periodogram(dictionary: Dictionary, evidence: Evidence, oversampling: float) -> Profile:
-    """A start for the learning: the matched filter's output at each delay."""
-    norm = power(dictionary.atoms).sum(1, keepdim=True).clamp_min(TINY)
-    level = dictionary.quadratic(evidence.covariance) / norm / norm / oversampling
-    spare_rows = torch.as_tensor(evidence.spare_rows)
-    guess = 0.1 * evidence.covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)
-    noise_var = (evidence.spare_energy / spare_rows.clamp_min(1)).where(spare_rows > 0, guess)
-    return Profile(level.clamp_min(TINY**2), noise_var.maximum(evidence.noise_floor))
+def _matched(
+    observation: Observation, symbols: Tensor, trust: Tensor, space: Subspace
+) -> tuple[Tensor, Tensor]:
+    """The matched filter's taps ``[trials, antennas, size]``, and the mean weighted energy."""
+
+    def block(y: Tensor, taps: Tensor, trust: Tensor) -> list[Tensor]:
+        energy = torch.view_as_real(y).flatten(2).square().mul_(trust).sum(-1)
+        return [from_carriers(y * taps, space, observation.window), energy]
+
+    tensors = (observation.y, symbols.conj() * trust, trust.repeat_interleave(2, -1))
+    matched, energy = map_blocks(block, tensors, observation.window.carriers)
+    return matched.to(torch.complex128), energy.double().mean(1, keepdim=True)
 
 
-def _carrier_variance(covariance: Tensor, basis: Tensor) -> Tensor:
-    return ((basis @ covariance) * basis.conj()).real.sum(-1).clamp_min(0)
+def _drop_absent_taps(
+    taps: Tensor, error: Tensor, tap_noise: Tensor, space: Subspace
+) -> tuple[Tensor, Tensor]:
+    """In a space-variant array an antenna sees only some of the array's taps.
+
+    Returns the taps that remain, and what remains of their ``error`` covariance on the carriers.
+    """
+    level = power(taps) / tap_noise[..., None]
+    kept = presence(level, level.mean(1, keepdim=True))
+    on_carriers = ((space.tap_basis @ error) * space.tap_basis.conj()).real.sum(-1).clamp_min(0)
+    on_taps = error.diagonal(dim1=-2, dim2=-1).real.clamp_min(TINY)
+    share = on_taps / on_taps.sum(-1, keepdim=True)
+    return taps * kept, (kept @ share[..., None]) * on_carriers[:, None]

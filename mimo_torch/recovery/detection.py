@@ -13,12 +13,11 @@ from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.blocks import map_blocks
 from mimo_torch.recovery.blind import adjacent_products, blind_symbols
 from mimo_torch.recovery.pilot_model import PilotModel
-from mimo_torch.recovery.profile import Profile
+from mimo_torch.recovery.profile import Profile, triangular_inverse
 from mimo_torch.recovery.soft import Symbols, soft_decisions, with_pilots
 from mimo_torch.recovery.subspace import Subspace, subspace
 
 _BEAMS = 12
-_POWER_STEPS = 2
 _INDEPENDENT_ERRORS = 3  # neighbours share their pilots, so their errors hardly average out
 _LARGEST_SNR = 1e5  # enough for any QAM order, and safe for a single-precision Cholesky factor
 
@@ -28,10 +27,8 @@ def strongest_beams(y: Tensor) -> Tensor:
     if y.shape[1] <= _BEAMS:
         return y
     directions = y[..., :: max(1, y.shape[-1] // _BEAMS)][..., :_BEAMS]
-    for _ in range(_POWER_STEPS):
-        beams = directions.mH @ y
-        directions = torch.linalg.qr(y @ beams.mH).Q
-    return directions.mH @ y
+    # One power step: the array gain sets the signal's directions far above the noise.
+    return torch.linalg.qr(y @ (directions.mH @ y).mH).Q.mH @ y
 
 
 def detect(
@@ -113,7 +110,7 @@ def _held_out_fit(
     precision = space.gram(weights)
     precision.diagonal(dim1=-2, dim2=-1).add_(1 / (snr[..., None] * space.flat_prior))
     factor = torch.linalg.cholesky_ex(precision).L
-    half = torch.linalg.solve_triangular(factor, space.sequences.T, upper=False)
+    half = triangular_inverse(factor) @ space.sequences.T
     matched = beams * (symbols.mean.conj() * trust)[:, :, None]
     planes = torch.cat([matched.real, matched.imag], 2)
     variance = half.square().sum(-2)

@@ -11,7 +11,7 @@ from mimo_torch.complexmath import TINY, power, scaled
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.recovery.dense_fit import presence
 from mimo_torch.recovery.soft import Symbols
-from mimo_torch.recovery.subspace import subspace
+from mimo_torch.recovery.subspace import from_carriers, subspace, to_carriers
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 
 _OWN_STEPS = 8
@@ -31,8 +31,6 @@ def local_fit(
     """Refine ``previous`` by gradient steps, each followed by shrinking the taps."""
     y, window = observation.y, observation.window
     space = subspace(window, y.dtype, y.device)
-    basis = space.basis @ space.to_taps.conj()
-    adjoint, basis = basis.conj().resolve_conj(), basis.T.contiguous()
 
     def problem(y: Tensor, mean: Tensor, trust: Tensor) -> Callable[[Tensor], list[Tensor]]:
         weights = trust * power(mean)
@@ -43,8 +41,8 @@ def local_fit(
 
         def step(taps: Tensor) -> list[Tensor]:
             """The taps after a gradient step, the noise on them, and the noise on a carrier."""
-            cfr = taps @ basis
-            gradient = (matched - scaled(cfr, weights_twice)) @ adjoint
+            cfr = to_carriers(taps, space, window)
+            gradient = from_carriers(matched - scaled(cfr, weights_twice), space, window)
             noise_var = (power(y - mean * cfr) * trust).sum(-1, keepdim=True) / rows
             noise_var = noise_var.clamp_min(TINY)
             on_taps = noise_var * total / window.carriers / densest / densest
@@ -53,7 +51,7 @@ def local_fit(
         return step
 
     def alone(y: Tensor, mean: Tensor, trust: Tensor, cfr: Tensor) -> list[Tensor]:
-        step, taps = problem(y, mean, trust), cfr @ adjoint
+        step, taps = problem(y, mean, trust), from_carriers(cfr, space, window)
         # A falling threshold admits strong taps first, and keeps their leakage out.
         threshold = 0.01 * power(taps).amax(-1, keepdim=True)
         for _ in range(_OWN_STEPS):
@@ -71,7 +69,7 @@ def local_fit(
             moved, _, noise_var = step(taps)
             taps = moved * gain
         density = (trust * power(mean)).sum(-1, keepdim=True) / trust.sign().sum(-1, keepdim=True)
-        return [taps, (gain * noise_var / density) @ power(basis), noise_var[..., 0]]
+        return [taps, (gain * noise_var / density) @ power(space.tap_basis).T, noise_var[..., 0]]
 
     snr = power(previous.cir).sum(-1) / previous.noise_var.clamp_min(TINY)
     trust = symbols.trust(snr) / (power(symbols.mean) / _HEAVIEST_CARRIER).clamp_min(1)
@@ -82,7 +80,7 @@ def local_fit(
     gain = active * (1 - 1 / usual) * presence(level, usual)
     taps, error_var, noise_var = map_blocks(together, (*known, taps, gain), 2 * window.carriers)
     cir = taps[..., : window.num_taps] / window.carriers**0.5
-    return Estimate(taps @ basis, cir, error_var, noise_var)
+    return Estimate(to_carriers(taps, space, window), cir, error_var, noise_var)
 
 
 def _curvature(weights: Tensor, span: int) -> Tensor:

@@ -15,10 +15,17 @@ def suffix_sum(values: Tensor) -> Tensor:
     return values.flip(0).cumsum(0).flip(0)
 
 
-def nested_weights(gain: Tensor) -> Tensor:
-    """Posteriors of the nested supports, from each step's ``gain`` in log posterior."""
+def nested_weights(gain: Tensor, barred: Tensor | None) -> Tensor:
+    """Posteriors of the nested supports, from each step's ``gain`` in log posterior.
+
+    The supports from a ``barred`` step on get none.
+    """
+    if barred is not None:
+        gain = gain.masked_fill(barred, 0)
     # Summing backwards keeps the huge first gains of a clean signal out of the small ones.
     forgone = torch.cat([suffix_sum(gain[1:]), torch.zeros_like(gain[:1])])
+    if barred is not None:
+        forgone = forgone.masked_fill(barred, torch.inf)
     return torch.softmax(-forgone, 0)
 
 

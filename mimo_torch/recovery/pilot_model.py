@@ -9,7 +9,14 @@ from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.checks import within_limit
 from mimo_torch.ofdm.window import DelayWindow
-from mimo_torch.recovery.profile import Dictionary, Evidence, Profile, flat_profile, learn_profile
+from mimo_torch.recovery.profile import (
+    Dictionary,
+    Evidence,
+    Profile,
+    flat_profile,
+    learn_profile,
+    refinement,
+)
 
 # Noise is taken to be at least this share of the received power, which bounds condition numbers.
 NOISE_FLOOR = 1e-10
@@ -66,8 +73,16 @@ class PilotModel:
         within_limit("local covariance entries", self.y[0].numel() * self.y.shape[-1])
         return pool(self.y[..., None] * self.y[..., None, :].conj())
 
-    def estimate(self, profile: Profile) -> Estimate[Tensor]:
-        cfr, error_var = self.predict(profile, self.y)
+    def refined(self, pooled: Profile) -> Tensor:
+        """The pilots after ``refinement``."""
+        inverse = Dictionary(self.atoms).inverse(pooled)
+        identity = torch.eye(inverse.shape[-1], dtype=inverse.dtype, device=inverse.device)
+        noise = identity * pooled.noise_var[..., None, None]
+        before = refinement(pooled_covariance(self.y), identity - noise @ inverse, noise)
+        return self.y @ before[:, 0].mT
+
+    def estimate(self, profile: Profile, y: Tensor | None = None) -> Estimate[Tensor]:
+        cfr, error_var = self.predict(profile, self.y if y is None else y)
         noise_var = profile.noise_var.to(error_var.dtype).expand(cfr.shape[:2])
         return Estimate(
             cfr, self.observation.window.to_cir(cfr), error_var.expand_as(cfr), noise_var

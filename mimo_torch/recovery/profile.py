@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY, power, scaled
 
 _LARGEST_TABLE = 2**22  # elements
 _MOMENTUM = 0.7
@@ -44,7 +44,7 @@ class Dictionary:
     """The linear maps between profiles and covariances for ``atoms [trials, rows, atoms]``."""
 
     def __init__(self, atoms: Tensor) -> None:
-        self.atoms = atoms
+        self.atoms = atoms.contiguous()
         self.rows = atoms.shape[1]
 
     def factor(self, profile: Profile) -> Tensor:
@@ -53,14 +53,13 @@ class Dictionary:
             planes = (profile.power @ self._outer).unflatten(-1, (self.rows, self.rows, 2))
             covariance = torch.view_as_complex(planes)
         else:
-            covariance = (self.atoms[:, None] * profile.power[:, :, None]) @ self._adjoint[:, None]
+            twice = profile.power.repeat_interleave(2, -1)
+            covariance = scaled(self.atoms[:, None], twice[:, :, None]) @ self._adjoint[:, None]
         covariance.diagonal(dim1=-2, dim2=-1).add_(profile.noise_var[..., None])
         return torch.linalg.cholesky_ex(covariance).L
 
     def inverse(self, profile: Profile) -> Tensor:
-        factor = self.factor(profile)
-        identity = torch.eye(self.rows, dtype=factor.dtype, device=factor.device)
-        half = torch.linalg.solve_triangular(factor, identity, upper=False)
+        half = triangular_inverse(self.factor(profile))
         return half.mH @ half
 
     def quadratic(self, matrix: Tensor) -> Tensor:
@@ -68,7 +67,11 @@ class Dictionary:
         if self._tabulated(matrix):
             return torch.view_as_real(matrix.contiguous()).flatten(2) @ self._outer.mT
         product = torch.view_as_real(matrix @ self.atoms[:, None])
-        return (product * torch.view_as_real(self.atoms[:, None])).sum(-3).sum(-1)
+        return product.mul_(torch.view_as_real(self.atoms[:, None])).sum(-3).sum(-1)
+
+    def noise_quadratic(self, matrix: Tensor) -> Tensor:
+        """The trace of ``matrix`` times the covariance of unit noise, ``[trials, groups]``."""
+        return trace(matrix)
 
     def _tabulated(self, per_group: Tensor) -> bool:
         """With many groups, one large product with a table beats many small ones."""
@@ -86,9 +89,38 @@ class Dictionary:
         return torch.view_as_real(atoms[..., None] * atoms[..., None, :].conj()).flatten(2)
 
 
+class RealDictionary(Dictionary):
+    """Real ``atoms [rows, atoms]``, in noise of covariance ``noise_var`` times ``noise_shape``.
+
+    Real products make a fine grid cheap. ``noise_shape`` is ``[trials, 1, rows, rows]``.
+    """
+
+    def __init__(self, atoms: Tensor, noise_shape: Tensor) -> None:
+        self.atoms, self.noise_shape = atoms, noise_shape
+
+    def signal_covariance(self, profile: Profile) -> Tensor:
+        return (self.atoms * profile.power[:, :, None]) @ self.atoms.T
+
+    def factor(self, profile: Profile) -> Tensor:
+        covariance = scaled(self.noise_shape, profile.noise_var[..., None, None])
+        covariance.real.add_(self.signal_covariance(profile))
+        return torch.linalg.cholesky_ex(covariance).L
+
+    def quadratic(self, matrix: Tensor) -> Tensor:
+        return (matrix.real.contiguous() @ self.atoms).mul_(self.atoms).sum(-2)
+
+    def noise_quadratic(self, matrix: Tensor) -> Tensor:
+        return (torch.view_as_real(matrix) * torch.view_as_real(self.noise_shape)).sum((2, 3, 4))
+
+
+def triangular_inverse(lower: Tensor) -> Tensor:
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    return torch.linalg.solve_triangular(lower, identity, upper=False)
+
+
 def flat_profile(dictionary: Dictionary, evidence: Evidence) -> Profile:
     """A start that spreads the received energy evenly, with a tenth of it as noise."""
-    received = _trace(evidence.covariance).clamp_min(TINY)
+    received = trace(evidence.covariance).clamp_min(TINY)
     level = received / power(dictionary.atoms).sum((1, 2))[:, None]
     noise_var = (0.1 * received / dictionary.rows).maximum(evidence.noise_floor)
     return Profile(level[..., None].expand(-1, -1, dictionary.atoms.shape[-1]), noise_var)
@@ -100,7 +132,6 @@ def learn_profile(
     start: Profile,
     iterations: int,
     penalty: Tensor | float = 1.0,
-    momentum: float = _MOMENTUM,
 ) -> Profile:
     """Climb the marginal likelihood with MacKay's fixed point, sped up by momentum.
 
@@ -113,12 +144,14 @@ def learn_profile(
         ratio = dictionary.quadratic(seen) / (dictionary.quadratic(inverse) * penalty)
         step = ratio.clamp_min_(TINY).log_().clamp_(-_LARGEST_STEP, _LARGEST_STEP)
         # Momentum is dropped where the direction turns, and in the last step, to settle.
-        carried = momentum if iteration < iterations - 1 else 0.0
+        carried = _MOMENTUM if iteration < iterations - 1 else 0.0
         velocity = step + carried * velocity * (step * velocity > 0)
         velocity.clamp_(-_LARGEST_STEP, _LARGEST_STEP)
         noise_var = profile.noise_var
-        residual = evidence.spare_energy + noise_var**2 * _trace(seen)
-        free = (evidence.spare_rows + noise_var * _trace(inverse)).clamp_min(1e-3)
+        residual = evidence.spare_energy + noise_var**2 * dictionary.noise_quadratic(seen)
+        free = (evidence.spare_rows + noise_var * dictionary.noise_quadratic(inverse)).clamp_min(
+            1e-3
+        )
         profile = Profile(
             (profile.power * velocity.exp()).clamp_min_(TINY**2),
             (residual / free).maximum(evidence.noise_floor),
@@ -126,5 +159,16 @@ def learn_profile(
     return profile
 
 
-def _trace(matrix: Tensor) -> Tensor:
+def refinement(covariance: Tensor, wiener: Tensor, noise: Tensor) -> Tensor:
+    """A filter to apply before ``wiener``, which refines delays that fall between grid points.
+
+    The profile describes such a path as two independent atoms, and so lets in twice the noise.
+    Taking the covariance of its own estimates as the prior ties the two together again. All
+    arguments are ``[..., rows, rows]``; ``noise`` is the noise covariance.
+    """
+    cross = covariance @ wiener.mH
+    return torch.linalg.solve_ex(wiener @ cross + noise, cross, left=False).result
+
+
+def trace(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)

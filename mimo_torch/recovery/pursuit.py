@@ -114,7 +114,7 @@ class Pursuit:
             beliefs = strong.to(strength.dtype).mean(-1, keepdim=True)
         chance = beliefs.expand(-1, -1, num_taps)
         size = chance.sum(-1) + self.support_margin * (chance * (1 - chance)).sum(-1).sqrt()
-        return Prior(self.log_odds(beliefs), depth, size.floor().clamp(1, depth))
+        return Prior(self.log_odds(beliefs), depth, size.ceil().clamp(1, depth))
 
     def solve(
         self,
@@ -159,14 +159,15 @@ class Pursuit:
         # No gradient passes through the search. Training follows it through the weights below.
         path = greedy_search(correlation, lags, gram_row, log_odds.detach(), depth)
         step_odds = log_odds.gather(-1, path.taps.T).T
+        barred = None
         if own_depth is not None:
-            step = torch.arange(depth, device=own_depth.device)[:, None]
-            step_odds = step_odds.masked_fill(step >= own_depth, _BARRED)
+            barred = torch.arange(depth, device=own_depth.device)[:, None] >= own_depth
+            step_odds = step_odds.masked_fill(barred, _BARRED)
         fitted = power(path.projection) * (search_var / self.likelihood_factor)
         if noise_var is None:
             noise_var = _residual_noise(energy, rows, fitted, step_odds.detach(), resolution)
         variance = noise_var**self.reweigh * search_var ** (1 - self.reweigh)
-        weights = nested_weights(fitted * (self.likelihood_factor / variance) + step_odds)
+        weights = nested_weights(fitted * (self.likelihood_factor / variance) + step_odds, barred)
 
         gains = mixed_gains(path, weights) / (to_likelihood * norm)
         parts = [path.taps, gains, weights, noise_var, None, None]

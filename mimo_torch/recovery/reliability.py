@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY
 from mimo_torch.ofdm.qam import Qam
 
 _LOWEST_EXPONENT = -60.0  # far below rounding, and above the slow subnormal numbers
@@ -18,19 +18,25 @@ def decide(y: Tensor, cfr: Tensor, distortion_var: Tensor, qam: Qam) -> tuple[Te
     The ratio factors over the two axes: ``1 / R = a + b + a b``, where a and b are the summed
     likelihoods of each axis's wrong levels, relative to its nearest level.
     """
-    matched = y * cfr.conj()
-    planes = torch.stack([matched.real, matched.imag])
+    received, channel = _planes(y), _planes(cfr)
+    planes = received * channel[0]  # becomes y conj(cfr)
+    planes[0].addcmul_(received[1], channel[1])
+    planes[1].addcmul_(received[0], channel[1], value=-1)
     if qam.order == 4:  # one wrong level an axis, and no need to equalise
         level = planes.sign().clamp_min_(0)
-        margin = planes.abs_().mul_(2 * qam.step / distortion_var)
+        margin = planes.abs_().div_(distortion_var).mul_(2 * qam.step)
     else:
-        gain = power(cfr).clamp_min_(TINY)
+        gain = channel.square_().sum(0).clamp_min_(TINY)
         level, margin = _axis_margin(planes.div_(gain), gain.div_(distortion_var), qam)
     low, high = torch.minimum(margin[0], margin[1]), torch.maximum(margin[0], margin[1])
     rest = (low - high).clamp_min_(_LOWEST_EXPONENT).exp_()
     rest += high.neg_().clamp_min_(_LOWEST_EXPONENT).exp_()
     labels = torch.add(level[1], level[0], alpha=qam.side).to(torch.int16)
     return labels, low.sub_(rest.add_(1).log_())
+
+
+def _planes(values: Tensor) -> Tensor:
+    return torch.stack([values.real, values.imag])
 
 
 def _axis_margin(coordinate: Tensor, precision: Tensor, qam: Qam) -> tuple[Tensor, Tensor]:

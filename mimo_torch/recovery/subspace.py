@@ -21,18 +21,18 @@ class Subspace(NamedTuple):
         shift: complex ``[carriers]``.
         flat_prior: ``[size]``, the coordinates' variances for a response of unit power whose
             delays are uniform over the window.
+        parity: ``[size]``, 1 for an even sequence and -j for an odd one.
         to_taps: unitary ``[size, size]``. Coordinates times it are the whole-sample taps, scaled
             by ``sqrt(carriers)``, followed by what only fractional delays produce.
+        tap_basis: complex ``[carriers, size]``, the orthonormal basis of those taps.
     """
 
     sequences: Tensor
     shift: Tensor
     flat_prior: Tensor
+    parity: Tensor
     to_taps: Tensor
-
-    @property
-    def basis(self) -> Tensor:
-        return self.shift[:, None] * self.sequences
+    tap_basis: Tensor
 
     def gram(self, weights: Tensor) -> Tensor:
         """Real ``[..., size, size]`` under carrier ``weights [..., carriers]``."""
@@ -44,26 +44,41 @@ def subspace_size(window: DelayWindow) -> int:
 
 
 def subspace(window: DelayWindow, dtype: torch.dtype, device: torch.device) -> Subspace:
-    return Subspace(
-        *(
-            torch.as_tensor(part, dtype=dtype if part.dtype.kind == "c" else dtype.to_real()).to(
-                device
-            )
-            for part in _build(window)
-        )
-    )
+    parts = map(torch.as_tensor, _build(window))
+    return Subspace(*(p.to(device, dtype if p.is_complex() else dtype.to_real()) for p in parts))
 
 
-def coordinates(window: DelayWindow, delays: tuple[float, ...], device: torch.device) -> Tensor:
-    """The response of each delay in the basis, complex128 ``[size, delays]``."""
-    return torch.as_tensor(_coordinates(window, delays)).to(device)
+def to_carriers(taps: Tensor, space: Subspace, window: DelayWindow) -> Tensor:
+    """``taps @ tap_basis.T``, with an FFT for the whole-sample taps."""
+    whole, rest = taps[..., : window.num_taps], taps[..., window.num_taps :]
+    cfr = window.to_cfr(whole / window.carriers**0.5)
+    cfr.flatten(0, -2).addmm_(rest.flatten(0, -2), space.tap_basis[:, window.num_taps :].T)
+    return cfr
+
+
+def from_carriers(values: Tensor, space: Subspace, window: DelayWindow) -> Tensor:
+    """The adjoint of ``to_carriers``."""
+    rest = values @ space.tap_basis[:, window.num_taps :].conj()
+    return torch.cat([window.correlate(values) / window.carriers**0.5, rest], -1)
+
+
+def real_coordinates(
+    window: DelayWindow, delays: tuple[float, ...], device: torch.device
+) -> Tensor:
+    """The response of each delay, ``[size, delays]``, up to its own phase and ``parity``.
+
+    The sequences are even and odd in turn, so the coordinates are real and imaginary in turn.
+    """
+    return torch.as_tensor(_real_coordinates(window, delays)).to(device)
 
 
 @lru_cache(maxsize=4)
 def _build(window: DelayWindow) -> tuple[np.ndarray, ...]:
     carriers, width, size = window.carriers, window.num_taps + 1, subspace_size(window)
     if size == carriers:
-        sequences, prior = np.eye(carriers), np.ones(carriers)
+        from scipy.fft import idct
+
+        sequences, prior = idct(np.eye(carriers), axis=0, norm="ortho"), np.ones(carriers)
     else:
         sequences, concentration = _slepian(carriers, width, size)
         prior = concentration.clip(1e-12) * carriers / width
@@ -72,7 +87,9 @@ def _build(window: DelayWindow) -> tuple[np.ndarray, ...]:
     taps = spectrum[(window.first_tap + np.arange(window.num_taps)) % carriers].T
     rest = np.linalg.qr(taps, mode="complete")[0][:, window.num_taps :]
     rest = rest @ np.linalg.eigh(rest.conj().T * prior @ rest)[1]
-    return sequences, shift, prior, np.hstack([taps, rest])
+    to_taps = np.hstack([taps, rest])
+    tap_basis = (shift[:, None] * sequences) @ to_taps.conj()
+    return sequences, shift, prior, (-1j) ** (np.arange(size) % 2), to_taps, tap_basis
 
 
 def _slepian(carriers: int, width: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -83,6 +100,7 @@ def _slepian(carriers: int, width: int, size: int) -> tuple[np.ndarray, np.ndarr
 
 
 @lru_cache(maxsize=4)
-def _coordinates(window: DelayWindow, delays: tuple[float, ...]) -> np.ndarray:
-    turns = np.outer(np.arange(window.carriers), np.array(delays) - window.centre)
-    return _build(window)[0].T @ np.exp(-2j * np.pi * turns / window.carriers)
+def _real_coordinates(window: DelayWindow, delays: tuple[float, ...]) -> np.ndarray:
+    index = np.arange(window.carriers) - (window.carriers - 1) / 2
+    angle = 2 * np.pi * np.outer(index, np.array(delays) - window.centre) / window.carriers
+    return _build(window)[0].T @ (np.cos(angle) + np.sin(angle))

@@ -1,15 +1,28 @@
 """The interface of the paper's sharing step."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.checks import whole
+from mimo_torch.recovery.equations import Equations
 from mimo_torch.recovery.pursuit import Posterior, Prior
 
 ROUNDS = 3
 FLOAT_BITS = 32
+
+
+class FirstSearch(NamedTuple):
+    """What each antenna knows before it talks to its neighbours."""
+
+    equations: Equations
+    prior: Prior
+    posterior: Posterior
+
+    def on_all_taps(self, values: Tensor) -> Tensor:
+        return self.posterior.on_all_taps(values, self.equations.correlation.shape[-1])
 
 
 class Sharing(nn.Module, ABC):
@@ -22,9 +35,7 @@ class Sharing(nn.Module, ABC):
         self.rounds = whole("rounds", rounds, 0)
 
     @abstractmethod
-    def forward(
-        self, first: Posterior, prior: Prior, topology: Topology, num_taps: int
-    ) -> list[Tensor]:
+    def forward(self, first: FirstSearch, topology: Topology) -> list[Tensor]:
         """Beliefs ``[trials, antennas, num_taps]``: before sharing, then after each round."""
 
     @abstractmethod

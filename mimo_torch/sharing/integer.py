@@ -5,8 +5,7 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.complexmath import power
-from mimo_torch.recovery.pursuit import Posterior, Prior
-from mimo_torch.sharing.base import Sharing
+from mimo_torch.sharing.base import FirstSearch, Sharing
 
 
 class IntegerSharing(Sharing):
@@ -14,12 +13,10 @@ class IntegerSharing(Sharing):
 
     needs_marginals = False
 
-    def forward(
-        self, first: Posterior, prior: Prior, topology: Topology, num_taps: int
-    ) -> list[Tensor]:
-        real = first.weights.dtype
+    def forward(self, first: FirstSearch, topology: Topology) -> list[Tensor]:
+        prior, real = first.prior, first.posterior.weights.dtype
         depth = prior.depth if prior.own_depth is None else prior.own_depth[..., None]
-        scores = first.on_all_taps(rank_scores(first.gains, depth), num_taps)
+        scores = first.on_all_taps(rank_scores(first.posterior.gains, depth))
         beliefs = [scores.to(real) / depth]
         members = topology.degree(beliefs[0]) + 1
         for round_ in range(1, self.rounds + 1):

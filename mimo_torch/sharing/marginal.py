@@ -3,8 +3,7 @@
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.recovery.pursuit import Posterior, Prior
-from mimo_torch.sharing.base import FLOAT_BITS, Sharing
+from mimo_torch.sharing.base import FLOAT_BITS, FirstSearch, Sharing
 
 
 class MarginalSharing(Sharing):
@@ -12,10 +11,8 @@ class MarginalSharing(Sharing):
 
     needs_marginals = True
 
-    def forward(
-        self, first: Posterior, prior: Prior, topology: Topology, num_taps: int
-    ) -> list[Tensor]:
-        beliefs = [first.on_all_taps(first.marginals, num_taps)]
+    def forward(self, first: FirstSearch, topology: Topology) -> list[Tensor]:
+        beliefs = [first.on_all_taps(first.posterior.marginals)]
         for _ in range(self.rounds):
             beliefs.append(topology.average(beliefs[-1]))
         return beliefs

@@ -1,0 +1,3 @@
+kind: grid
+rows: 12
+cols: 12
