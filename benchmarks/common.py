@@ -1,0 +1,93 @@
+"""Scenarios, timing and the Sionna estimators that the benchmarks share."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+import hydra
+import torch
+
+from mimo_torch.harness.scenario import build_link, channel_covariance, plain
+from mimo_torch.link import Link, Trials
+
+
+def configure(overrides: str = "") -> dict:
+    """The configuration that ``evaluate.py`` would run with these overrides."""
+    with hydra.initialize_config_module("mimo_torch.conf", version_base="1.3"):
+        return plain(hydra.compose("evaluate", overrides.split()))
+
+
+def link_for(overrides: str = "") -> Link:
+    return build_link(configure(overrides))
+
+
+def median_seconds(calls: dict[str, Callable], repeats: int, device: str) -> dict[str, float]:
+    """The calls take turns, so that a change in the machine's speed hits all alike.
+
+    Each timed call follows an untimed one, so that each finds the caches equally warm.
+    """
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(repeats):
+        for name, call in calls.items():
+            call()
+            start = _clock(device)
+            call()
+            times[name].append(_clock(device) - start)
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def nmse_db(cfr: torch.Tensor, truth: torch.Tensor) -> float:
+    error = (cfr.reshape(truth.shape).to(truth.device) - truth).abs().square().sum((1, 2))
+    return float(10 * (error / truth.abs().square().sum((1, 2))).mean().log10())
+
+
+def print_table(header: list[str], rows: list[list]) -> None:
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def covariances(link: Link, draws: int = 300) -> tuple[torch.Tensor, torch.Tensor]:
+    """Across carriers and across antennas, for unit power, from draws that are not scored."""
+    space = 0
+    for trial in range(10**6, 10**6 + draws):
+        cfr = link.channel(trial).cfr
+        space += cfr @ cfr.mH / cfr.abs().square().mean() / cfr.shape[1] / draws
+    return channel_covariance(link, draws), space
+
+
+def sionna_estimator(
+    link: Link, kind: str, frequency=None, space=None, device: str = "cpu"
+) -> Callable[[Trials], torch.Tensor]:
+    """Sionna's ``ls`` or ``lmmse``, told the noise, on a link with evenly spaced pilots."""
+    from sionna.phy import ofdm
+
+    index = link.simulate([0]).observation.pilot_index[0]
+    mask = torch.zeros(1, 1, 1, link.window.carriers, dtype=torch.int32).index_fill_(-1, index, 1)
+    ones = torch.ones(1, 1, len(index), dtype=torch.complex64)
+    pattern = ofdm.PilotPattern(mask, ones, device=device)
+    grid = ofdm.ResourceGrid(1, link.window.carriers, 30e3, pilot_pattern=pattern, device=device)
+    if kind == "ls":
+        estimator = ofdm.LSChannelEstimator(grid, "lin", device=device)
+    else:
+        matrices = [
+            m if m is None else m.to(device, ones.dtype) for m in (ones[0, :, :1], frequency, space)
+        ]
+        order = "f-t" if space is None else "s-f-t"
+        estimator = ofdm.LMMSEChannelEstimator(grid, *matrices, order=order, device=device)
+
+    def run(trials: Trials) -> torch.Tensor:
+        # Sionna's pilots are fixed, and its covariances are for unit power.
+        observation = trials.observation
+        scale = trials.cfr.abs().square().mean((1, 2), keepdim=True).sqrt()
+        y = observation.y * observation.pilot_grid[:, None].conj() / scale
+        noise_var = observation.noise_var / scale[..., 0] ** 2
+        return estimator(y[:, None, :, None], noise_var[:, None])[0].reshape(y.shape) * scale
+
+    return run
+
+
+def _clock(device: str) -> float:
+    if device != "cpu":
+        torch.accelerator.synchronize()
+    return time.perf_counter()
