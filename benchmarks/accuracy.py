@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from common import configure, covariances, link_for, nmse_db, print_table, sionna_estimator
+from common import configure, link_for, nmse_db, print_table, sionna_estimator
 
 import mimo_torch
 from mimo_torch.harness import metrics
 from mimo_torch.harness.evaluation import apply
-from mimo_torch.harness.scenario import build_link, configured_estimator
+from mimo_torch.harness.scenario import build_link, channel_covariance, configured_estimator
 
 BLIND = "tell_noise=false tell_sparsity=false"
 PANEL = "array.rows=8 array.cols=8"
@@ -104,7 +104,7 @@ def tr38901(trials: int) -> None:
         channel = "channel=umi" if model == "UMi" else f"channel=cdl channel.model={model}"
         base = link_for(f"{channel} {PANEL} pilots=32")
         base = replace(base, source=Drawn(base.source))
-        frequency, space = covariances(base)
+        frequency = channel_covariance(base)
         for snr_db in (10, 25):
             told = replace(base, snr_db=snr_db)
             blind, even = replace(told, tell_noise=False), replace(told, pilot_pattern="uniform")
@@ -115,7 +115,7 @@ def tr38901(trials: int) -> None:
             lmmse = scores(mimo_torch.build_estimator("lmmse", covariance=frequency), told, trials)
             batches = [even.simulate([trial]) for trial in range(trials)]
             truth, theirs = torch.cat([batch.cfr for batch in batches]), []
-            for arguments in (("ls",), ("lmmse", frequency), ("lmmse", frequency, space)):
+            for arguments in (("ls",), ("lmmse", frequency)):
                 estimator = sionna_estimator(even, *arguments)
                 theirs.append(f"{nmse_db(torch.cat(list(map(estimator, batches))), truth):.1f}")
             rows.append(
@@ -128,7 +128,7 @@ def tr38901(trials: int) -> None:
                     *theirs,
                 ]
             )
-    names = ["Sionna LS", "Sionna LMMSE", "Sionna LMMSE + space"]
+    names = ["Sionna LS", "Sionna LMMSE"]
     print_table(["Channel", "SNR", "ib_p", "joint_p", "joint_r", "lmmse", *names], rows)
 
 

@@ -7,13 +7,14 @@ from collections.abc import Callable
 import hydra
 import torch
 
+from mimo_torch.harness.cli import CONFIG_FOLDER
 from mimo_torch.harness.scenario import build_link, channel_covariance, plain
 from mimo_torch.link import Link, Trials
 
 
 def configure(overrides: str = "") -> dict:
     """The configuration that ``evaluate.py`` would run with these overrides."""
-    with hydra.initialize_config_module("mimo_torch.conf", version_base="1.3"):
+    with hydra.initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
         return plain(hydra.compose("evaluate", overrides.split()))
 
 
@@ -30,9 +31,9 @@ def median_seconds(calls: dict[str, Callable], repeats: int, device: str) -> dic
     for _ in range(repeats):
         for name, call in calls.items():
             call()
-            start = _clock(device)
+            start = clock(device)
             call()
-            times[name].append(_clock(device) - start)
+            times[name].append(clock(device) - start)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -76,18 +77,29 @@ def sionna_estimator(
         order = "f-t" if space is None else "s-f-t"
         estimator = ofdm.LMMSEChannelEstimator(grid, *matrices, order=order, device=device)
 
+    # Sionna's pilots are fixed and its covariances are for unit power; `run` converts to that.
+    noise_var = torch.tensor(10 ** (-link.snr_db / 10), device=device)
+
+    def call(y: torch.Tensor) -> torch.Tensor:
+        return estimator(y[:, None, :, None], noise_var)[0].reshape(y.shape)
+
+    # Without a spatial filter all antennas pass through one linear filter. Reading it off once,
+    # from unit pilots, gives the same estimates as Sionna's solving for every antenna anew.
+    matrix = (
+        None
+        if space is not None
+        else call(torch.eye(link.window.carriers)[None, index].to(ones).to(device))
+    )
+
     def run(trials: Trials) -> torch.Tensor:
-        # Sionna's pilots are fixed, and its covariances are for unit power.
-        observation = trials.observation
         scale = trials.cfr.abs().square().mean((1, 2), keepdim=True).sqrt()
-        y = observation.y * observation.pilot_grid[:, None].conj() / scale
-        noise_var = observation.noise_var / scale[..., 0] ** 2
-        return estimator(y[:, None, :, None], noise_var[:, None])[0].reshape(y.shape) * scale
+        y = trials.observation.y * trials.observation.pilot_grid[:, None].conj()
+        return call(y / scale) * scale if matrix is None else y[..., index] @ matrix
 
     return run
 
 
-def _clock(device: str) -> float:
+def clock(device: str) -> float:
     if device != "cpu":
         torch.accelerator.synchronize()
     return time.perf_counter()

@@ -10,7 +10,15 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import covariances, link_for, median_seconds, nmse_db, print_table, sionna_estimator
+from common import (
+    clock,
+    covariances,
+    link_for,
+    median_seconds,
+    nmse_db,
+    print_table,
+    sionna_estimator,
+)
 
 import mimo_torch
 from mimo_torch.recovery.equations import pilot_equations
@@ -94,20 +102,20 @@ def omp(device: str) -> None:
 
 
 def sionna(device: str) -> None:
+    """One trial and one call each, under the memory profiler: Sionna's takes up to a minute."""
     rows = []
     for side in (8, 16):
         scenario = f"channel=cdl pilots=32 array.rows={side} array.cols={side}"
-        ours, trials = through_estimate("joint_p", scenario, device, noise_var=None)
+        ours, trials = through_estimate("joint_p", scenario, device, count=1, noise_var=None)
         even = link_for(f"{scenario} pilot_pattern=uniform")
         theirs = sionna_estimator(even, "lmmse", *covariances(even, 100), device=device)
         calls = {"joint_p": lambda ours=ours: ours().cfr}
-        calls["Sionna LMMSE"] = partial(theirs, even.simulate(range(4)).to(device))
-        for name, seconds in median_seconds(calls, 2, device).items():
-            figures = f"{seconds * 1e3:.0f}", f"{_peak_megabytes(calls[name]):.0f}"
-            rows.append(
-                [f"{side} x {side}", name, *figures, f"{nmse_db(calls[name](), trials.cfr):.1f}"]
-            )
-    print_table(["Array", "Estimator", "ms", "Peak tensor MB", "NMSE, dB"], rows)
+        calls["Sionna LMMSE"] = partial(theirs, even.simulate([0]).to(device))
+        for name, call in calls.items():
+            cfr, seconds, peak = _profiled(call, device)
+            figures = f"{seconds:.2f}", f"{peak / 1e6:.0f}", f"{nmse_db(cfr, trials.cfr):.1f}"
+            rows.append([f"{side} x {side}", name, *figures])
+    print_table(["Array", "Estimator", "Seconds", "Peak tensor MB", "NMSE, dB"], rows)
 
 
 def scaling(device: str) -> None:
@@ -133,18 +141,18 @@ def command(device: str) -> None:
         run = partial(subprocess.run, check=True, capture_output=True, cwd=folder)
         calls = {name: partial(run, [sys.executable, *words]) for name, words in commands.items()}
         imports, whole = median_seconds(calls, 3, "cpu").values()
-    print(
-        f"\nevaluate.py takes {whole:.1f} s, {whole / imports:.2f} times the imports' {imports:.1f} s"
-    )
+    print(f"\nevaluate.py {whole:.1f} s, imports {imports:.1f} s, ratio {whole / imports:.2f}")
 
 
-def _peak_megabytes(call) -> float:
-    """The most tensor memory that the call holds at once, beyond what existed before it."""
+def _profiled(call, device: str) -> tuple[torch.Tensor, float, int]:
+    """The result, the seconds, and the most bytes of new tensors that were held at once."""
     with torch.profiler.profile(profile_memory=True) as profile:
-        call()
+        start = clock(device)
+        result = call()
+        seconds = clock(device) - start
     events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
     changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
-    return np.cumsum(changes).max() / 1e6
+    return result, seconds, np.cumsum(changes).max()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Block error rate of a coded Sionna uplink, with mimo-torch's estimator beside Sionna's own.
 
-Four users send 16-QAM at rate 1/2 to a 4 x 4 panel. Each has a CDL-C channel of its own, constant
+Two users send 16-QAM at rate 1/2 to a 4 x 4 panel. Each has a CDL-C channel of its own, constant
 over the slot. One OFDM symbol holds the users' orthogonal pilot combs.
 """
 
@@ -19,7 +19,7 @@ from sionna.phy.mimo import StreamManagement
 
 from mimo_torch.sionna_adapter import SionnaEstimator
 
-USERS, PANEL, SYMBOLS, CARRIERS, SPACING, BITS = 4, (4, 4), 4, 256, 30e3, 4
+USERS, PANEL, SYMBOLS, CARRIERS, SPACING, BITS = 2, (4, 4), 3, 128, 30e3, 4
 GRID = ofdm.ResourceGrid(
     SYMBOLS,
     CARRIERS,
@@ -65,7 +65,7 @@ def block_error_rates(options: argparse.Namespace) -> list[tuple[str, float, flo
         "Sionna LMMSE (told the covariance)": ofdm.LMMSEChannelEstimator(
             GRID, constant, covariance, order="f-t"
         ),
-        "mimo-torch joint_p": SionnaEstimator(GRID, "joint_p", array=PANEL, num_taps=32),
+        "mimo-torch joint_p": SionnaEstimator(GRID, "joint_p", array=PANEL, num_taps=16),
     }
     rates = []
     for snr_db in options.snr_db:
@@ -87,9 +87,9 @@ def block_error_rates(options: argparse.Namespace) -> list[tuple[str, float, flo
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--snr-db", type=float, nargs="+", default=[-5, -4, -3, -2, -1, 0, 1, 2, 3])
-    parser.add_argument("--batches", type=int, default=10)
-    parser.add_argument("--batch-size", type=int, default=10)
+    parser.add_argument("--snr-db", type=float, nargs="+", default=list(range(-6, 6)))
+    parser.add_argument("--batches", type=int, default=20)
+    parser.add_argument("--batch-size", type=int, default=5)
     parser.add_argument("--draws", type=int, default=100, help="slots that give the covariance")
     parser.add_argument("--output", type=Path, default=Path("outputs/sionna_uplink"))
     options = parser.parse_args()

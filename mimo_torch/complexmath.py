@@ -18,7 +18,7 @@ def energy(values: Tensor) -> Tensor:
 
 
 def scaled(values: Tensor, factor: Tensor) -> Tensor:
-    """``values [..., n]`` times a real ``factor``, ``[..., 1]`` or each entry twice, ``[..., 2 n]``."""
+    """``values [..., n]`` times a real ``factor [..., 1]``, or ``[..., 2 n]`` in pairs."""
     planes = torch.view_as_real(values.resolve_conj()).flatten(-2) * factor
     return torch.view_as_complex(planes.unflatten(-1, (-1, 2)))
 

@@ -34,11 +34,12 @@ def warn_of_poor_fit(observation: Observation, estimate: Estimate[Tensor]) -> No
         window = observation.window
         warnings.warn(
             f"the estimate explains its pilots poorly in {int(poor.sum())} of {len(poor)} trials "
-            f"(up to {min(1, float(share[poor].max())):.0%} of their power is left). Likely causes: delays "
-            f"outside the delay window {window.first_tap} ... "
+            f"(up to {min(1, float(share[poor].max())):.0%} of their power is left). Likely "
+            f"causes: delays outside the delay window {window.first_tap} ... "
             f"{window.first_tap + window.num_taps - 1} (first_tap, num_taps), the wrong carrier "
-            "order (carrier_order), pilot_index counted from another index base than 0, wrong "
-            "pilot symbols, too few pilots, or a low SNR (give noise_var to rule that out)",
+            "order (carrier_order), the wrong index base (pilot_index counts from 0; in a file, "
+            "set index_base), wrong pilot symbols, too few pilots, or a low SNR (give noise_var "
+            "to rule that out)",
             PoorFitWarning,
             stacklevel=3,
         )

@@ -44,8 +44,10 @@ class Trials:
         return OracleObservation(**known, support=self.cir != 0, symbols=symbols)
 
     def to(self, device: torch.device | str) -> "Trials":
-        parts = (getattr(self, field.name) for field in fields(self))
-        return Trials(*(part if part is None else part.to(device) for part in parts))
+        cir = None if self.cir is None else self.cir.to(device)
+        return Trials(
+            self.observation.to(device), self.cfr.to(device), self.symbols.to(device), cir
+        )
 
 
 def per_antenna(values: Tensor, antennas: int) -> Tensor:

@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mimo_torch
 from mimo_torch.estimators.registry import option_names
+from mimo_torch.harness.cli import CONFIG_FOLDER
 from mimo_torch.harness.results import Result
 from mimo_torch.harness.scenario import build_link, configured_estimator, plain
 
@@ -36,7 +37,7 @@ def table(folder):
 
 
 def compose(*overrides, **options):
-    with hydra.initialize_config_module("mimo_torch.conf", version_base="1.3"):
+    with hydra.initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
         return hydra.compose("evaluate", list(overrides), **options)
 
 
@@ -141,8 +142,6 @@ def test_a_sweep_survives_a_failure_and_resumes(command, capsys):
     written = {path: path.stat().st_mtime_ns for path in Path("sweep").glob("*/metrics.json")}
     assert len(written) == len(table("sweep")) == 4
 
-    for failure in Path("sweep").glob("*/error.txt"):
-        failure.unlink()
     command(*sweep, "pilots=16,12,8")
     assert all(path.stat().st_mtime_ns == time for path, time in written.items())
     rows = {(row["algo"], row["pilots"]): row for row in table("sweep")}

@@ -40,7 +40,7 @@ def most_rounds(bandwidth: float, spacing: float) -> int:
 def auto_rounds(
     topology: Topology, bandwidth: float, spacing: float, sparsity: float | None, pilots: int
 ) -> int:
-    """The array's largest dimension for an SIA, else ``most_rounds``; at least ``fewest_rounds``."""
+    """The array's longest side for an SIA, else ``most_rounds``; at least ``fewest_rounds``."""
     rounds = max(topology.one_stream().shape)
     if not is_space_invariant(topology, bandwidth, spacing):
         rounds = min(rounds, most_rounds(bandwidth, spacing))

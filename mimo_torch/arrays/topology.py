@@ -100,7 +100,7 @@ class Topology:
         return (values.index_select(1, slot) for slot in table)
 
     def degree(self, like: Tensor) -> Tensor:
-        """Neighbours per antenna, shaped and typed to combine with ``like [trials, antennas, ...]``."""
+        """Neighbours per antenna, made to combine with ``like [trials, antennas, ...]``."""
         return _per_antenna(self._present().sum(1), like)
 
     def neighbour_sum(self, values: Tensor) -> Tensor:
@@ -111,7 +111,7 @@ class Topology:
         return total
 
     def average(self, values: Tensor, rounds: int = 1) -> Tensor:
-        """Replace ``values`` by their mean over each antenna and its neighbours, ``rounds`` times."""
+        """The mean of ``values`` over each antenna and its neighbours, taken ``rounds`` times."""
         if values.is_complex():
             return torch.view_as_complex(self.average(torch.view_as_real(values), rounds))
         members = self.degree(values) + 1

@@ -16,7 +16,7 @@ from mimo_torch.ofdm.window import DelayWindow
 
 @dataclass(frozen=True)
 class PointScatterers:
-    """Single bounces off ``sparsity`` scatterers; each antenna keeps its strongest ``sparsity`` taps.
+    """Single bounces off ``sparsity`` scatterers; each antenna keeps as many taps, its strongest.
 
     Paths are traced exactly to each antenna and sampled through a sinc pulse, so whether the
     support varies over the array follows from ``spacing`` and ``bandwidth`` alone.

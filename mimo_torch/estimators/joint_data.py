@@ -17,8 +17,8 @@ from mimo_torch.recovery.detection import detect, detect_locally
 from mimo_torch.recovery.local_fit import local_fit
 from mimo_torch.recovery.pilot_model import PilotModel
 from mimo_torch.recovery.soft import Symbols
-from mimo_torch.sharing.base import FLOAT_BITS, covariance_bits
 from mimo_torch.recovery.subspace import subspace_size
+from mimo_torch.sharing.base import FLOAT_BITS, covariance_bits
 
 # The pilots only have to start the detection, so their profile may be rough.
 _START_OVERSAMPLING = 2

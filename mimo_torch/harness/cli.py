@@ -17,7 +17,9 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from mimo_torch.checks import InputError
 
-_CONFIG = "mimo_torch.conf"
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel has the configs inside the package; a checkout has them beside it.
+CONFIG_FOLDER = str(_PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf")
 _PATH_KEYS = (
     *("input", "output", "resume", "channel.path", "algo.checkpoint", "algo.covariance"),
     *("hydra.run.dir", "hydra.sweep.dir", "channel.variable"),
@@ -41,7 +43,7 @@ def estimate_main() -> None:
     from mimo_torch.harness.capture import estimate_file
 
     # Composed by hand: this command leaves no run folder behind.
-    with _one_line_errors(), hydra.initialize_config_module(_CONFIG, version_base="1.3"):
+    with _one_line_errors(), hydra.initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
         if len(sys.argv) == 1 or {"-h", "--help"} & set(sys.argv):
             print("usage: mimo-estimate input=FILE output=FILE [key=value ...]\n")
             print(OmegaConf.to_yaml(hydra.compose("estimate")))
@@ -76,7 +78,7 @@ def _run_hydra(name: str, task: Callable[[DictConfig], Any]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise instead of printing
     sys.argv[1:] = _with_quoted_paths(sys.argv[1:], bool({"-m", "--multirun"} & set(sys.argv)))
     with _one_line_errors():
-        hydra.main(f"pkg://{_CONFIG}", name, version_base="1.3")(task)()
+        hydra.main(CONFIG_FOLDER, name, version_base="1.3")(task)()
 
 
 def _with_quoted_paths(arguments: list[str], sweep: bool) -> list[str]:
@@ -97,7 +99,7 @@ def _one_line_errors() -> Iterator[None]:
     def brief(message: Warning | str, *_: Any, **__: Any) -> str:
         return f"warning: {message}\n"
 
-    warnings.formatwarning = brief  # type: ignore[assignment]
+    warnings.formatwarning = brief
     try:
         yield
     except (InputError, HydraException, OmegaConfBaseException, OSError) as error:

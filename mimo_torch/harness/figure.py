@@ -67,7 +67,7 @@ def draw_sweep(rows: list[Row], layout: Layout) -> Figure:
     size = (max(6.5, 3.7 * columns), 3.2 * metrics * bands + 1)
     figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(metrics * bands, columns, squeeze=False, sharey="row")
-    legend = {}
+    legend: dict[str, Any] = {}
     for number in range(bands * columns):
         for place, metric in enumerate(layout.metrics):
             axes = grid[number // columns * metrics + place, number % columns]
@@ -85,7 +85,8 @@ def draw_sweep(rows: list[Row], layout: Layout) -> Figure:
             axes.set_ylabel(_LABELS.get(metric, metric) if number % columns == 0 else "")
             handles, labels = axes.get_legend_handles_labels()
             legend |= dict(zip(labels, handles, strict=True))
-    figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=2 + columns)
+    below: Any = "outside lower center"  # missing from matplotlib's type stubs
+    figure.legend(legend.values(), legend.keys(), loc=below, ncols=2 + columns)
     figure.suptitle(layout.title or "")
     return figure
 

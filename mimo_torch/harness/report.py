@@ -123,7 +123,7 @@ def _sweep_table(rows: list[dict[str, Any]], swept: list[str]) -> str:
 
 
 def _write_curves(folder: Path, rows: list[dict[str, Any]], layout: Layout) -> None:
-    """One TensorBoard run a curve. Its step is the swept value, or its rank if that is no integer."""
+    """One TensorBoard run a curve. The step is the swept value if whole, else its rank."""
     from torch.utils.tensorboard import SummaryWriter
 
     shutil.rmtree(folder, ignore_errors=True)

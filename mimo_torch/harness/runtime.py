@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
+from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.fabric.plugins.environments import LightningEnvironment
 
 from mimo_torch.checks import InputError, one_of, whole
 

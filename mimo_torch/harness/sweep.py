@@ -44,7 +44,6 @@ def run_point(config: DictConfig) -> float:
         print(f"{run_table(result)}\nResults: {folder}")
         return result.metrics["nmse_db"]
     try:
-        (folder / ERROR_FILE).unlink(missing_ok=True)
         result = _finished(plain(config), folder) or _run(plain(config), folder)
     except Exception as error:  # the other points go on; the report lists this one
         details = "" if isinstance(error, InputError) else traceback.format_exc()
@@ -58,6 +57,8 @@ def run_point(config: DictConfig) -> float:
 
 class ReportWhenDone(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        for failure in Path(config.hydra.sweep.dir).glob(f"*/{ERROR_FILE}"):
+            failure.unlink()  # a point that still fails writes it again
         print(f"To resume this sweep, add: hydra.sweep.dir={config.hydra.sweep.dir}", flush=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:

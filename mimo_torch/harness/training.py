@@ -125,8 +125,11 @@ class SharingTraining(LightningModule):
         return 10 * math.log10(error / energy(trials.cfr).sum())
 
     def _losses(self, trials: Trials) -> Tensor:
-        """The NMSE in dB and as a ratio, whose gradient runs through the weights of the nested supports, and the
-        cross-entropy of the beliefs, which teaches the choice of taps."""
+        """The NMSE in dB, the NMSE, and the cross-entropy of the beliefs.
+
+        The NMSE's gradient runs through the weights of the nested supports. The cross-entropy
+        teaches the choice of taps, which has no gradient.
+        """
         observation, scale = normalised(trials.observation)
         window, estimator = observation.window, Coordinated(self.sharing)
         equations = pilot_equations(observation)

@@ -91,7 +91,7 @@ def as_tensor(name: str, values: Any) -> Tensor:
         native = array.dtype.newbyteorder("=")
         if array.dtype.kind == "u":  # torch has little arithmetic for unsigned integers
             native = np.dtype(np.int64)
-        return torch.from_numpy(np.require(array, native, "CW"))
+        return torch.from_numpy(np.require(array, native, ["C", "W"]))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers") from error
 

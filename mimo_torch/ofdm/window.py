@@ -25,7 +25,7 @@ class DelayWindow:
         return torch.arange(self.first_tap, self.first_tap + self.num_taps, device=device)
 
     def steering(self, index: Tensor, delays: Tensor, dtype: torch.dtype) -> Tensor:
-        """``[..., positions, delays]``: the response of each delay at ``index [..., positions]``."""
+        """``[..., positions, delays]``: each delay's response at ``index [..., positions]``."""
         turns = (index[..., None] * delays) % self.carriers  # reduced first, to keep precision
         return phasor(turns.to(dtype.to_real()) * (-2 * math.pi / self.carriers))
 
@@ -51,7 +51,7 @@ class DelayWindow:
     def gram_lags(self, weights: Tensor) -> Tensor:
         """The Toeplitz Gram matrix of the taps under real carrier ``weights [..., carriers]``.
 
-        Returns ``[..., 2 num_taps - 1]``; entry (i, j) of the matrix is at ``num_taps - 1 + i - j``.
+        Returns ``[..., 2 num_taps - 1]``; its entry (i, j) is at ``num_taps - 1 + i - j``.
         """
         narrow = self.num_taps <= self.carriers // 2 + 1
         backward = (torch.fft.rfft if narrow else torch.fft.fft)(weights)[..., : self.num_taps]

@@ -20,7 +20,7 @@ _PADDING = 2  # of the FFT that finds the mean delay
 
 
 def adjacent_products(y: Tensor, observation: Observation) -> Tensor:
-    """Each carrier of ``y [trials, antennas, carriers]`` times the conjugate of the last used one."""
+    """``y [trials, antennas, carriers]`` times its conjugate on the used carrier before."""
     before = pad(_latest(observation.used)[:, :-1], (1, 0))
     return y * y.gather(-1, before[:, None].expand_as(y)).conj()
 

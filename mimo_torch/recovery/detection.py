@@ -1,16 +1,16 @@
 """Detect the data with many antennas at once.
 
-A whole array is first reduced to a few beams that hold nearly all of the signal, so that detection and
-estimation can alternate at a cost that does not depend on the number of antennas.
+A whole array is first reduced to a few beams that hold nearly all of the signal, so that
+detection and estimation can alternate at a cost that does not depend on the number of antennas.
 """
 
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, energy, power
-from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.blocks import map_blocks
+from mimo_torch.complexmath import TINY, energy, power
+from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.recovery.blind import adjacent_products, blind_symbols
 from mimo_torch.recovery.pilot_model import PilotModel
 from mimo_torch.recovery.profile import Profile, triangular_inverse

@@ -48,7 +48,7 @@ def greedy_search(
     last_run = gram_row * gram_lags.shape[-1] + num_taps - 1
     row_start = torch.arange(antennas, device=correlation.device) * num_taps
 
-    # Planes: the residual's correlation (2), each tap's free norm, then one basis vector (2) a step.
+    # Planes: the residual's correlation (2), each tap's free norm, a basis vector (2) a step.
     state = log_odds.new_empty(2 * depth + 1, antennas, num_taps)
     real, imag, free_norm = state[:3]
     state[:2] = torch.view_as_real(correlation).permute(2, 0, 1)

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.blocks import map_blocks
 from mimo_torch.complexmath import TINY, power, scaled
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.recovery.dense_fit import presence
 from mimo_torch.recovery.soft import Symbols
 from mimo_torch.recovery.subspace import from_carriers, subspace, to_carriers
-from mimo_torch.arrays.neighbourhood import Neighbourhood
 
 _OWN_STEPS = 8
 _POOLED_STEPS = 4

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.blocks import map_blocks
+from mimo_torch.checks import within_limit
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.observation import Estimate, Observation
-from mimo_torch.arrays.neighbourhood import Neighbourhood
-from mimo_torch.checks import within_limit
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.recovery.profile import (
     Dictionary,

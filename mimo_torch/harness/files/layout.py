@@ -96,7 +96,7 @@ def _parsed(axes: Any) -> tuple[str, ...]:
 
 
 def _usual_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
-    """``[trial..., row, col, carrier]`` or the end of it, before any axis of two or of one entry."""
+    """``[trial..., row, col, carrier]`` or the end of it, before any axis of 1 or 2 entries."""
     after: tuple[str, ...] = ()
     if len(shape) > 1 and shape[-1] == 2:
         shape, after = shape[:-1], ("iq",)
