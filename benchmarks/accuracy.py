@@ -98,9 +98,17 @@ def joint(trials: int) -> None:
     print_table(["Setting", "joint_p", "oracle_ls", "joint_r", "genie_ls"], rows)
 
 
-def tr38901(trials: int) -> None:
+def cdl(trials: int) -> None:
+    _against_sionna(("A", "C", "D"), trials)
+
+
+def umi(trials: int) -> None:
+    _against_sionna(("UMi",), trials)
+
+
+def _against_sionna(models: tuple[str, ...], trials: int) -> None:
     rows = []
-    for model in ("A", "C", "D", "UMi"):
+    for model in models:
         channel = "channel=umi" if model == "UMi" else f"channel=cdl channel.model={model}"
         base = link_for(f"{channel} {PANEL} pilots=32")
         base = replace(base, source=Drawn(base.source))
@@ -147,7 +155,7 @@ def breakdown(trials: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (reference, choices, joint, tr38901, breakdown)}
+    parts = {part.__name__: part for part in (reference, choices, joint, cdl, umi, breakdown)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--trials", type=int, default=100)

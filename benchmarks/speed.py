@@ -68,8 +68,9 @@ def omp(device: str) -> None:
         return orthogonal_mp_gram(atoms.T @ atoms, atoms.T @ y.T, n_nonzero_coefs=steps).T
 
     def batched(mode: str, atoms: torch.Tensor, y: torch.Tensor, steps: int) -> torch.Tensor:
-        if mode != "v0":  # these modes run on the CPU in double precision
-            atoms, y = atoms.cpu().double(), y.cpu().double()
+        if mode != "v0":  # these modes run on the CPU only
+            dtype = torch.float64 if mode == "v0_blas" else y.dtype  # it takes nothing else
+            atoms, y = atoms.to("cpu", dtype), y.to("cpu", dtype)
         return run_omp(atoms, y, steps, tol=None, normalize=False, fit_intercept=False, alg=mode)
 
     def rival(solve, taps: int) -> torch.Tensor:

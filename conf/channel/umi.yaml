@@ -5,3 +5,4 @@ channel:
   frequency: null  # Hz
   subcarrier_spacing: null  # Hz
 sparsity: null
+num_taps: 192  # some drops have paths beyond 8 microseconds

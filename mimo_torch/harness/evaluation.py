@@ -103,8 +103,7 @@ def evaluate(
     summary = metrics.summarise(records)
 
     logger = tensorboard(folder)
-    settings = {key: value for key, value in config.items() if key not in ("plot", "pictures")}
-    logger.log_hyperparams(flattened(settings) | {"rounds": str(config["rounds"])}, summary)
+    logger.log_hyperparams(_hyperparameters(config), summary)
     for trial, nmse_db in enumerate(metrics.decibels(records["nmse"])):
         logger.experiment.add_scalar("per_trial/nmse_db", nmse_db, trial)
     if config["pictures"]:
@@ -112,3 +111,16 @@ def evaluate(
             logger.experiment.add_image(name, pictures.pixels(figure), dataformats="HWC")
     logger.finalize("success")
     return summary, records
+
+
+def _hyperparameters(config: dict[str, Any]) -> dict[str, Any]:
+    """TensorBoard opens with the first five in alphabetical order, so the others get a prefix."""
+    rest = flattened({key: config[key] for key in config.keys() - {"plot", "pictures", "rounds"}})
+    leading = {
+        "algo": rest.pop("algo.name"),
+        "channel": rest.pop("channel.kind"),
+        "pilots": rest.pop("pilots"),
+        "rounds": "default" if config["rounds"] is None else str(config["rounds"]),
+        "snr_db": rest.pop("snr_db"),
+    }
+    return leading | {f"with.{key}": value for key, value in rest.items()}

@@ -31,12 +31,18 @@ def dependence_tolerance(dtype: torch.dtype) -> float:
 
 
 def greedy_search(
-    correlation: Tensor, gram_lags: Tensor, gram_row: Tensor, log_odds: Tensor, depth: int
+    correlation: Tensor,
+    scale: Tensor,
+    gram_lags: Tensor,
+    gram_row: Tensor,
+    log_odds: Tensor,
+    depth: int,
 ) -> Path:
     """Pick, ``depth`` times, the tap with the largest gain in fitted energy plus log odds.
 
     Args:
-        correlation: complex ``[antennas, num_taps]``, scaled so that energies are log likelihoods.
+        correlation: ``A^H y``, complex ``[antennas, num_taps]``.
+        scale: ``[antennas]``, the factor on it that turns energies into log likelihoods.
         gram_lags: complex ``[matrices, 2 num_taps - 1]``, scaled to 1 at lag zero.
         gram_row: int64 ``[antennas]``, each antenna's row of ``gram_lags``.
         log_odds: ``[antennas, num_taps]``, of each tap being active.
@@ -51,7 +57,8 @@ def greedy_search(
     # Planes: the residual's correlation (2), each tap's free norm, a basis vector (2) a step.
     state = log_odds.new_empty(2 * depth + 1, antennas, num_taps)
     real, imag, free_norm = state[:3]
-    state[:2] = torch.view_as_real(correlation).permute(2, 0, 1)
+    torch.mul(correlation.real, scale[:, None], out=real)
+    torch.mul(correlation.imag, scale[:, None], out=imag)
     free_norm.fill_(1)
     log_odds, score = log_odds.clone(memory_format=torch.contiguous_format), torch.empty_like(real)
     picked = log_odds.new_zeros(depth, 2 * depth + 3, antennas)
@@ -97,12 +104,8 @@ def greedy_search(
 
 def _first_largest(score: Tensor, countdown: Tensor) -> Tensor:
     """``score.argmax(-1)`` in vectorised steps, which is twice as fast. It overwrites ``score``."""
-    score.sub_(score.amax(-1, keepdim=True)).sign_()
-    return (
-        len(countdown)
-        - 1
-        - torch.add(countdown, score, alpha=len(countdown), out=score).amax(-1).long()
-    )
+    largest = torch.eq(score, score.amax(-1, keepdim=True), out=score)
+    return len(countdown) - 1 - largest.mul_(countdown).amax(-1).long()
 
 
 def _parts(values: Tensor) -> tuple[Tensor, Tensor]:

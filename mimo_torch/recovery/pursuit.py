@@ -55,7 +55,7 @@ class Posterior(NamedTuple):
 
     def on_all_taps(self, values: Tensor, num_taps: int) -> Tensor:
         """``values [..., depth]`` placed on ``[..., num_taps]``, zero elsewhere."""
-        return values.new_zeros(*values.shape[:-1], num_taps).scatter(-1, self.taps, values)
+        return values.new_zeros(*values.shape[:-1], num_taps).scatter_(-1, self.taps, values)
 
 
 @dataclass(frozen=True)
@@ -154,10 +154,10 @@ class Pursuit:
         if not self.search_scale and noise_var is not None:
             search_var = noise_var
         to_likelihood = (self.likelihood_factor / (search_var * norm)).sqrt()
-        correlation = scaled(correlation.flatten(0, 1), to_likelihood[:, None])
+        correlation = correlation.flatten(0, 1)
 
         # No gradient passes through the search. Training follows it through the weights below.
-        path = greedy_search(correlation, lags, gram_row, log_odds.detach(), depth)
+        path = greedy_search(correlation, to_likelihood, lags, gram_row, log_odds.detach(), depth)
         step_odds = log_odds.gather(-1, path.taps.T).T
         barred = None
         if own_depth is not None:
@@ -174,7 +174,7 @@ class Pursuit:
         if covariance:
             parts[4] = mixed_inverse_gram(path, weights) * (noise_var / norm)
         if marginals:
-            picked = correlation.gather(-1, path.taps.T).T.contiguous()
+            picked = correlation.gather(-1, path.taps.T).T.contiguous() * to_likelihood
             parts[5] = subset_marginals(_gram(path, lags, gram_row), picked, step_odds.contiguous())
         return Posterior(*(_unflat(part, trials, antennas) for part in parts))
 
