@@ -1,6 +1,7 @@
 """``joint_r``: detect the data with many antennas at once, then estimate from all carriers."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.checks import whole, within_limit
-from mimo_torch.complexmath import power
+from mimo_torch.complexmath import TINY, power
 from mimo_torch.estimators.base import Estimator
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.recovery.blind import adjacent_products, blind_symbols
@@ -23,8 +24,8 @@ from mimo_torch.sharing.base import FLOAT_BITS, covariance_bits
 # The pilots only have to start the detection, so their profile may be rough.
 _START_OVERSAMPLING = 2
 _START_ITERATIONS = 12
-# Choosing between two starts: wrong decisions can fit the data too, but they need more taps, and
-# they miss the pilots.
+# The terms of `_judged_fit`.
+_DOUBT_PER_TAP = 60.0
 _COMPLEXITY_PRICE = 4.0
 _PILOT_EMPHASIS = 2.0
 
@@ -51,7 +52,7 @@ class JointData(Estimator):
         used = int(observation.used[0].sum())
         if self.rounds is None:
             return 2 * used * FLOAT_BITS
-        per_pass = 3 * used + subspace_size(observation.window)
+        per_pass = 3 * used + 1 + subspace_size(observation.window)
         start = covariance_bits(_with_few_pilots(observation).pilots, self.rounds)
         return start + self.rounds * (2 + self.detections) * per_pass * FLOAT_BITS
 
@@ -69,23 +70,19 @@ class JointData(Estimator):
     def _locally(
         self, observation: Observation, model: PilotModel, pool: Neighbourhood
     ) -> Estimate[Tensor]:
-        def fit(symbols: Symbols) -> tuple[Estimate[Tensor], Tensor]:
-            fitted = local_fit(observation, symbols, start, pool)
-            sent = observation.qam.decide(symbols.mean)
-            sent = sent.where(observation.is_data[:, None], observation.pilot_grid[:, None])
-            misfit = power(observation.y - sent * fitted.cfr)
-            total = misfit.sum(-1) + _PILOT_EMPHASIS * observation.at_pilots(misfit).sum(-1)
-            fitted_share = fitted.error_var.mean(-1) / fitted.noise_var
-            return fitted, total.log() + _COMPLEXITY_PRICE * fitted_share
-
         start = model.estimate(model.local_profiles(pool, _START_ITERATIONS))
-        guided, guided_misfit = fit(detect_locally(observation, start, pool))
         products = pool(adjacent_products(observation.y, observation))
-        blind, blind_misfit = fit(blind_symbols(products, pool(power(observation.y)), observation))
-        estimate = _either(blind_misfit < guided_misfit, blind, guided)
+        starts = (
+            detect_locally(observation, start, pool, torch.ones_like(start.noise_var)),
+            blind_symbols(products, pool(power(observation.y)), observation),
+        )
+        guided, blind = (_judged_fit(observation, symbols, start, pool) for symbols in starts)
+        wins = blind.cost < guided.cost
+        estimate = _either(wins, blind.estimate, guided.estimate)
+        credit = blind.credit.where(wins, guided.credit)
         for _ in range(self.detections):
-            symbols = detect_locally(observation, estimate, pool)
-            estimate = local_fit(observation, symbols, estimate, pool)
+            symbols = detect_locally(observation, estimate, pool, credit)
+            estimate, _, credit = _judged_fit(observation, symbols, estimate, pool)
         return estimate
 
     def _stream_by_stream(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
@@ -97,6 +94,31 @@ class JointData(Estimator):
             stream = replace(observation, y=observation.y[:, links], noise_var=noise_var)
             parts.append(self._estimate(stream, array).arrays())
         return Estimate(**{name: torch.cat([part[name] for part in parts], 1) for name in parts[0]})
+
+
+class _JudgedFit(NamedTuple):
+    """``cost`` compares two fits of one antenna, ``credit`` the fits of different antennas."""
+
+    estimate: Estimate[Tensor]
+    cost: Tensor
+    credit: Tensor
+
+
+def _judged_fit(
+    observation: Observation, symbols: Symbols, previous: Estimate[Tensor], pool: Neighbourhood
+) -> _JudgedFit:
+    """Wrong decisions can fit the data too, but they need more taps and they miss the pilots."""
+    fitted = local_fit(observation, symbols, previous, pool)
+    sent = observation.qam.decide(symbols.mean)
+    sent = sent.where(observation.is_data[:, None], observation.pilot_grid[:, None])
+    misfit = power(observation.y - sent * fitted.cfr) + TINY
+    on_pilots = observation.at_pilots(misfit)
+    taps_per_carrier = fitted.error_var.mean(-1) / fitted.noise_var
+    total = misfit.sum(-1) + _PILOT_EMPHASIS * on_pilots.sum(-1)
+    pilot_excess = (on_pilots.mean(-1) / misfit.mean(-1) - 2).clamp_min(0)
+    doubt = _DOUBT_PER_TAP * taps_per_carrier + pilot_excess
+    cost = total.log() + _COMPLEXITY_PRICE * taps_per_carrier
+    return _JudgedFit(fitted, cost, doubt.clamp_max(20).neg().exp())
 
 
 def _with_few_pilots(observation: Observation) -> Observation:

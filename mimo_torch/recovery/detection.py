@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.blocks import map_blocks
-from mimo_torch.complexmath import TINY, energy, power
+from mimo_torch.complexmath import TINY, energy, power, scaled
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.recovery.blind import adjacent_products, blind_symbols
 from mimo_torch.recovery.pilot_model import PilotModel
@@ -70,10 +70,16 @@ def detect(
 
 
 def detect_locally(
-    observation: Observation, estimate: Estimate[Tensor], pool: Neighbourhood
+    observation: Observation, estimate: Estimate[Tensor], pool: Neighbourhood, credit: Tensor
 ) -> Symbols:
-    """Soft symbols ``[trials, antennas, carriers]``, by combining over each neighbourhood."""
-    matched, gain = pool(observation.y * estimate.cfr.conj()), pool(power(estimate.cfr))
+    """Soft symbols ``[trials, antennas, carriers]``, by combining over each neighbourhood.
+
+    Each antenna's estimate counts in proportion to its ``credit [trials, antennas]``.
+    """
+    weight = credit[..., None]
+    total = pool(weight)
+    matched = scaled(pool(scaled(observation.y * estimate.cfr.conj(), weight)), 1 / total)
+    gain = pool(power(estimate.cfr) * weight) / total
     members = pool.members(gain)
     distortion = estimate.error_var / members.clamp_max(_INDEPENDENT_ERRORS)
     distortion += estimate.noise_var[..., None] / members
