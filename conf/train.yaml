@@ -16,6 +16,7 @@ mix:
   pilots: [6, 6, 8, 8, 8, 10, 12, 16, 24]
   snr_db: [5, 10, 10, 15, 20, 30]
   sparsity: [2, 3, 3, 3, 4, 5]
+  window_share: [0.25, 0.5, 1, 1, 1, 1]  # of num_taps; only when no channel is chosen
   told: [true, true, true, false]
 
 epochs: 24

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from simulate import complex_normal, simulate
 
 import mimo_torch
+from mimo_torch.channels.scatterers import PointScatterers
+from mimo_torch.link import Link
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.recovery.pilot_model import PilotModel
@@ -52,6 +54,13 @@ def test_fractional_delays(pilots):
     assert blind_nmse_db(case, "joint_p") < bound_db - 10 * np.log10(pilots) + 3.5
     assert blind_nmse_db(case, "joint_r") < bound_db - 10 * np.log10(256) + 3.5
     assert case.nmse_db(case.estimate("ib_p", told=False).cfr) > -15
+
+
+@pytest.mark.parametrize("num_taps", [16, 33, 48, 64])
+def test_a_window_as_long_as_the_symbol(num_taps):
+    unused = (*range(6), 32, *range(59, 64))
+    case = simulate(shape=(6, 6), carriers=64, num_taps=num_taps, unused=unused)
+    assert blind_nmse_db(case, "joint_r") < case.nmse_db(case.estimate("genie_ls").cfr) + 1
 
 
 @pytest.mark.parametrize("rounds", [None, 2])
@@ -103,3 +112,12 @@ def test_soft_decisions_by_brute_force(order):
     assert_allclose(
         found.variance, posterior @ abs(points) ** 2 - abs(posterior @ points) ** 2, atol=1e-12
     )
+
+
+def test_neighbours_repair_a_patch_where_both_starts_fail():
+    # In this trial the pilots cluster and two taps are adjacent.
+    source, window = PointScatterers(3, 20e6, 0.7), DelayWindow(512, 64)
+    link = Link(source, mimo_torch.Topology.grid(20, 20), window, Qam(4), 8, 10, tell_noise=False)
+    trials = link.simulate([53])
+    cfr = mimo_torch.build_estimator("joint_r", 3)(trials.observation, link.topology).cfr
+    assert (cfr - trials.cfr).abs().square().mean() < 1e-3

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -28,6 +28,9 @@ class Topology:
     shape: tuple[int, ...]
     positions: np.ndarray | None = None
     streams: int = 1
+    _on_device: dict[torch.device, tuple[Tensor, Tensor]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @staticmethod
     def grid(*shape: int) -> "Topology":
@@ -96,17 +99,18 @@ class Topology:
 
     def from_neighbours(self, values: Tensor) -> Iterator[Tensor]:
         """``values [trials, antennas, ...]`` as held by the neighbour in each slot in turn."""
-        table = torch.as_tensor(self.neighbours.T.copy(), device=values.device)
-        return (values.index_select(1, slot) for slot in table)
+        return (values.index_select(1, slot) for slot in self._tables(values)[0])
 
     def degree(self, like: Tensor) -> Tensor:
         """Neighbours per antenna, made to combine with ``like [trials, antennas, ...]``."""
-        return _per_antenna(self._present().sum(1), like)
+        return _per_antenna(self._tables(like)[1].sum(0), like)
 
     def neighbour_sum(self, values: Tensor) -> Tensor:
         """``values [trials, antennas, ...]`` summed over each antenna's neighbours."""
         total = torch.zeros_like(values)
-        for present, received in zip(self._present().T, self.from_neighbours(values), strict=True):
+        for present, received in zip(
+            self._tables(values)[1], self.from_neighbours(values), strict=True
+        ):
             total.addcmul_(received, _per_antenna(present, values))
         return total
 
@@ -119,13 +123,25 @@ class Topology:
             values = (self.neighbour_sum(values) + values) / members
         return values
 
-    def _present(self) -> np.ndarray:
-        return self.neighbours != np.arange(self.antennas)[:, None]
+    def _tables(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """``[slots, antennas]``: each slot's neighbour, and whether it has one.
+
+        They are kept on each device, so that no round waits for a copy from the host.
+        """
+        real = type(like) is Tensor  # fake tensors must not outlive their mode
+        if real and like.device in self._on_device:
+            return self._on_device[like.device]
+        table = self.neighbours.T.copy()
+        with torch.inference_mode(False):  # training uses them too
+            slots = torch.as_tensor(table, device=like.device)
+            tables = slots, torch.as_tensor(table != np.arange(self.antennas), device=like.device)
+        if real:
+            self._on_device[like.device] = tables
+        return tables
 
 
-def _per_antenna(values: np.ndarray, like: Tensor) -> Tensor:
-    tensor = torch.as_tensor(values, dtype=like.dtype, device=like.device)
-    return tensor.reshape(-1, *[1] * (like.ndim - 2))
+def _per_antenna(values: Tensor, like: Tensor) -> Tensor:
+    return values.to(like.dtype).reshape(-1, *[1] * (like.ndim - 2))
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:

@@ -1,7 +1,6 @@
 """``joint_r``: detect the data with many antennas at once, then estimate from all carriers."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,25 +8,18 @@ from torch import Tensor
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.checks import whole, within_limit
-from mimo_torch.complexmath import TINY, power
 from mimo_torch.estimators.base import Estimator
 from mimo_torch.ofdm.observation import Estimate, Observation
-from mimo_torch.recovery.blind import adjacent_products, blind_symbols
 from mimo_torch.recovery.dense_fit import dense_fit
-from mimo_torch.recovery.detection import detect, detect_locally
-from mimo_torch.recovery.local_fit import local_fit
+from mimo_torch.recovery.detection import detect
+from mimo_torch.recovery.local_detection import detect_and_fit
 from mimo_torch.recovery.pilot_model import PilotModel
-from mimo_torch.recovery.soft import Symbols
 from mimo_torch.recovery.subspace import subspace_size
 from mimo_torch.sharing.base import FLOAT_BITS, covariance_bits
 
 # The pilots only have to start the detection, so their profile may be rough.
 _START_OVERSAMPLING = 2
 _START_ITERATIONS = 12
-# The terms of `_judged_fit`.
-_DOUBT_PER_TAP = 60.0
-_COMPLEXITY_PRICE = 4.0
-_PILOT_EMPHASIS = 2.0
 
 
 class JointData(Estimator):
@@ -48,7 +40,7 @@ class JointData(Estimator):
         self.detections = whole("detections", detections, 1, 100)
 
     def bits_sent(self, observation: Observation) -> int:
-        """The used carriers, to the centre; or everything that ``_locally`` pools."""
+        """The used carriers, to the centre; or everything that the neighbours pool."""
         used = int(observation.used[0].sum())
         if self.rounds is None:
             return 2 * used * FLOAT_BITS
@@ -62,28 +54,12 @@ class JointData(Estimator):
             return self._stream_by_stream(observation, topology)
         model = PilotModel(_with_few_pilots(observation), _START_OVERSAMPLING)
         if self.rounds is not None:
-            return self._locally(observation, model, Neighbourhood(topology, self.rounds))
+            pool = Neighbourhood(topology, self.rounds)
+            start = model.estimate(model.local_profiles(pool, _START_ITERATIONS))
+            return detect_and_fit(observation, start, pool, self.detections)
         profile = model.pooled_profile(_START_ITERATIONS)
         symbols, snr = detect(observation, model, profile, self.detections)
         return dense_fit(observation, symbols, snr, self.oversampling)
-
-    def _locally(
-        self, observation: Observation, model: PilotModel, pool: Neighbourhood
-    ) -> Estimate[Tensor]:
-        start = model.estimate(model.local_profiles(pool, _START_ITERATIONS))
-        products = pool(adjacent_products(observation.y, observation))
-        starts = (
-            detect_locally(observation, start, pool, torch.ones_like(start.noise_var)),
-            blind_symbols(products, pool(power(observation.y)), observation),
-        )
-        guided, blind = (_judged_fit(observation, symbols, start, pool) for symbols in starts)
-        wins = blind.cost < guided.cost
-        estimate = _either(wins, blind.estimate, guided.estimate)
-        credit = blind.credit.where(wins, guided.credit)
-        for _ in range(self.detections):
-            symbols = detect_locally(observation, estimate, pool, credit)
-            estimate, _, credit = _judged_fit(observation, symbols, estimate, pool)
-        return estimate
 
     def _stream_by_stream(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
         """Each terminal antenna sends data of its own, so its links are a problem of their own."""
@@ -94,31 +70,6 @@ class JointData(Estimator):
             stream = replace(observation, y=observation.y[:, links], noise_var=noise_var)
             parts.append(self._estimate(stream, array).arrays())
         return Estimate(**{name: torch.cat([part[name] for part in parts], 1) for name in parts[0]})
-
-
-class _JudgedFit(NamedTuple):
-    """``cost`` compares two fits of one antenna, ``credit`` the fits of different antennas."""
-
-    estimate: Estimate[Tensor]
-    cost: Tensor
-    credit: Tensor
-
-
-def _judged_fit(
-    observation: Observation, symbols: Symbols, previous: Estimate[Tensor], pool: Neighbourhood
-) -> _JudgedFit:
-    """Wrong decisions can fit the data too, but they need more taps and they miss the pilots."""
-    fitted = local_fit(observation, symbols, previous, pool)
-    sent = observation.qam.decide(symbols.mean)
-    sent = sent.where(observation.is_data[:, None], observation.pilot_grid[:, None])
-    misfit = power(observation.y - sent * fitted.cfr) + TINY
-    on_pilots = observation.at_pilots(misfit)
-    taps_per_carrier = fitted.error_var.mean(-1) / fitted.noise_var
-    total = misfit.sum(-1) + _PILOT_EMPHASIS * on_pilots.sum(-1)
-    pilot_excess = (on_pilots.mean(-1) / misfit.mean(-1) - 2).clamp_min(0)
-    doubt = _DOUBT_PER_TAP * taps_per_carrier + pilot_excess
-    cost = total.log() + _COMPLEXITY_PRICE * taps_per_carrier
-    return _JudgedFit(fitted, cost, doubt.clamp_max(20).neg().exp())
 
 
 def _with_few_pilots(observation: Observation) -> Observation:
@@ -133,13 +84,3 @@ def _with_few_pilots(observation: Observation) -> Observation:
         pilot_index=observation.pilot_index.gather(-1, kept),
         pilot_symbols=observation.pilot_symbols.gather(-1, kept),
     )
-
-
-def _either(
-    first_wins: Tensor, first: Estimate[Tensor], second: Estimate[Tensor]
-) -> Estimate[Tensor]:
-    chosen = {}
-    for name, values in first.arrays().items():
-        wins = first_wins if values.ndim == 2 else first_wins[..., None]
-        chosen[name] = values.where(wins, getattr(second, name))
-    return Estimate(**chosen)

@@ -10,7 +10,7 @@ from mimo_torch.channels.base import ChannelSource
 from mimo_torch.channels.rayleigh import SparseRayleigh
 from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.scatterers import PointScatterers
-from mimo_torch.checks import InputError, whole
+from mimo_torch.checks import InputError, positive, whole
 from mimo_torch.harness.scenario import build_link
 from mimo_torch.link import SPLITS, Link, Trials
 
@@ -39,8 +39,17 @@ class Curriculum:
     def scenario(self, split: str, number: int) -> Trials:
         generator = np.random.default_rng([self.base.seed, SPLITS.index(split), number])
         drawn = {k: v[generator.integers(len(v))] for k, v in self.config["mix"].items()}
+        window = self.base.window
+        if not self.config.get("channel"):
+            num_taps = round(
+                positive("mix.window_share", drawn["window_share"], 1) * window.num_taps
+            )
+            window = replace(
+                window, num_taps=min(window.num_taps, max(num_taps, drawn["sparsity"]))
+            )
         link = replace(
             self.base,
+            window=window,
             source=self._source(split, drawn["sparsity"], generator),
             pilots=drawn["pilots"],
             snr_db=drawn["snr_db"],

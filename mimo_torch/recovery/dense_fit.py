@@ -72,25 +72,13 @@ def dense_fit(
     half = triangular_inverse(torch.linalg.cholesky_ex(gram).L) * exact.parity
     whiten = half @ to_real
     covariance = pooled_covariance(matched)
-    white_covariance = whiten @ covariance @ whiten.mH
     grid = delay_grid(window, oversampling)
     dictionary = RealDictionary(real_coordinates(window, grid, y.device), half.mH @ half)
+    evidence = _evidence(observation, whiten @ covariance @ whiten.mH, half, received, trust)
 
-    rows = (trust > 0).sum(-1)
-    floor = (max(NOISE_FLOOR, 4 * torch.finfo(y.dtype).eps) * received / rows).clamp_min(TINY)
-    if observation.noise_var is not None:
-        floor = floor.maximum(observation.noise_var.mean(1, keepdim=True))
-    spare_energy = (received - trace(white_covariance)).clamp_min(0)
-    spare_rows = rows - gram.shape[-1]
-    evidence = Evidence(half.mH @ white_covariance @ half, floor, spare_energy, spare_rows)
-
-    # The start is the periodogram, with the noise that lies outside the window.
     periodogram = dictionary.quadratic(to_real @ covariance @ to_real.mH)
     level = periodogram / (oversampling * weights.sum(-1, keepdim=True) ** 2).clamp_min(TINY)
-    noise_var = (spare_energy / spare_rows.clamp_min(1)).where(
-        spare_rows > 0, 0.1 * received / rows
-    )
-    start = Profile(level.clamp_min(TINY**2), noise_var.maximum(floor))
+    start = Profile(level.clamp_min(TINY**2), _first_noise_var(evidence, received, trust))
     penalty = sparsity_penalty(weights.new_tensor(grid), y.shape[1], _DEVIATIONS)
     profile = learn_profile(dictionary, evidence, start, _ITERATIONS, penalty)
 
@@ -125,6 +113,27 @@ def _matched(
     tensors = (observation.y, symbols.conj() * trust, trust.repeat_interleave(2, -1))
     matched, energy = map_blocks(block, tensors, observation.window.carriers)
     return matched.to(torch.complex128), energy.double().mean(1, keepdim=True)
+
+
+def _evidence(
+    observation: Observation, white: Tensor, half: Tensor, received: Tensor, trust: Tensor
+) -> Evidence:
+    """From the covariance ``white`` of the whitened fit. What the fit leaves over is noise."""
+    rows = (trust > 0).sum(-1)
+    resolution = max(NOISE_FLOOR, 4 * torch.finfo(trust.dtype).eps)
+    floor = (resolution * received / rows).clamp_min(TINY)
+    if observation.noise_var is not None:
+        floor = floor.maximum(observation.noise_var.mean(1, keepdim=True))
+    spare_energy = (received - trace(white)).clamp_min(0)
+    return Evidence(half.mH @ white @ half, floor, spare_energy, rows - white.shape[-1])
+
+
+def _first_noise_var(evidence: Evidence, received: Tensor, trust: Tensor) -> Tensor:
+    """The noise outside the window, or a tenth of the power if the window leaves no room."""
+    spare = torch.as_tensor(evidence.spare_rows)
+    guess = 0.1 * received / (trust > 0).sum(-1)
+    outside = evidence.spare_energy / spare.clamp_min(1)
+    return outside.where(spare > 0, guess).maximum(evidence.noise_floor)
 
 
 def _drop_absent_taps(

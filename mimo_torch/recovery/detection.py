@@ -1,16 +1,14 @@
-"""Detect the data with many antennas at once.
+"""Detect the data with the whole array at once.
 
-A whole array is first reduced to a few beams that hold nearly all of the signal, so that
+The array is first reduced to a few beams that hold nearly all of the signal, so that
 detection and estimation can alternate at a cost that does not depend on the number of antennas.
 """
 
 import torch
 from torch import Tensor
 
-from mimo_torch.arrays.neighbourhood import Neighbourhood
-from mimo_torch.blocks import map_blocks
-from mimo_torch.complexmath import TINY, energy, power, scaled
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.complexmath import TINY, energy, power
+from mimo_torch.ofdm.observation import Observation
 from mimo_torch.recovery.blind import adjacent_products, blind_symbols
 from mimo_torch.recovery.pilot_model import PilotModel
 from mimo_torch.recovery.profile import Profile, triangular_inverse
@@ -18,7 +16,9 @@ from mimo_torch.recovery.soft import Symbols, soft_decisions, with_pilots
 from mimo_torch.recovery.subspace import Subspace, subspace
 
 _BEAMS = 12
-_INDEPENDENT_ERRORS = 3  # neighbours share their pilots, so their errors hardly average out
+# With a window above this share of the carriers, they say too little about each other to start
+# blind or to detect anew; only the pilots' profile helps.
+_WIDEST_WINDOW = 0.7
 _LARGEST_SNR = 1e5  # enough for any QAM order, and safe for a single-precision Cholesky factor
 
 
@@ -47,6 +47,9 @@ def detect(
     boost = strength / (profile.power.sum(-1) + profile.noise_var).to(strength.dtype)
     distortion = noise_var[..., None] + error_var * boost[..., None]
     from_pilots = _combine(beams[:, None], cfr[:, None], distortion, observation)
+    if space.sequences.shape[1] > _WIDEST_WINDOW * observation.window.carriers:
+        snr = (profile.power.sum(-1) / profile.noise_var).clamp_max(_LARGEST_SNR)
+        return from_pilots, snr.to(strength.dtype)
     products = adjacent_products(beams, observation).sum(1, keepdim=True)
     blind = blind_symbols(products, power(beams).sum(1, keepdim=True), observation)
     symbols = Symbols(*(torch.cat(pair, 1) for pair in zip(from_pilots, blind, strict=True)))
@@ -67,29 +70,6 @@ def detect(
     signal = energy(cfr.flatten(2)) / (observation.y.shape[1] * observation.window.carriers)
     snr = (signal / noise_var).gather(1, best)
     return Symbols(*(part.take_along_dim(best[..., None], 1) for part in symbols)), snr
-
-
-def detect_locally(
-    observation: Observation, estimate: Estimate[Tensor], pool: Neighbourhood, credit: Tensor
-) -> Symbols:
-    """Soft symbols ``[trials, antennas, carriers]``, by combining over each neighbourhood.
-
-    Each antenna's estimate counts in proportion to its ``credit [trials, antennas]``.
-    """
-    weight = credit[..., None]
-    total = pool(weight)
-    matched = scaled(pool(scaled(observation.y * estimate.cfr.conj(), weight)), 1 / total)
-    gain = pool(power(estimate.cfr) * weight) / total
-    members = pool.members(gain)
-    distortion = estimate.error_var / members.clamp_max(_INDEPENDENT_ERRORS)
-    distortion += estimate.noise_var[..., None] / members
-
-    def block(matched: Tensor, gain: Tensor, distortion: Tensor) -> Symbols:
-        inverse = gain.clamp_min(TINY).reciprocal()
-        return soft_decisions(matched * inverse, distortion * inverse, observation.qam)
-
-    width = observation.window.carriers * observation.qam.side
-    return with_pilots(Symbols(*map_blocks(block, (matched, gain, distortion), width)), observation)
 
 
 def _signal_strength(beams: Tensor, observation: Observation) -> Tensor:

@@ -103,5 +103,5 @@ class _TapNetwork(nn.Module):
         hidden = hidden.add_(offset.view(-1, *peak.shape)).relu_()
         factor = (output[None] @ hidden.flatten(1)).view_as(mean).clamp(-12, 12).exp()
         # The lift lets evidence raise a tap that no search has picked.
-        odds = torch.addcmul(mean * factor, (factor - 1).clamp_min(0), factor.new_tensor(_SMALL))
+        odds = torch.add(mean * factor, (factor - 1).clamp_min(0), alpha=_SMALL)
         return odds / (1 - mean + odds)
