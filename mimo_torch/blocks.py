@@ -1,9 +1,11 @@
 """Run per-antenna work block by block, so that it stays in cache and in bounded memory."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,12 +15,21 @@ _ACCELERATOR_ELEMENTS = 2**25  # few large kernels matter more there than the ca
 # glibc returns freed memory to the system above a threshold that follows the largest block freed
 # so far, up to 32 MiB. Freeing one untouched block raises it, and spares every later call the
 # page faults of fetching its working memory anew.
-torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+_HEAP_BYTES = 31 * 2**20
+torch.empty(_HEAP_BYTES, dtype=torch.uint8, device="cpu")
 
 
 def block_rows(width: int, device: torch.device) -> int:
     """How many rows of ``width`` elements to process at once."""
     return max(1, (_CPU_ELEMENTS if device.type == "cpu" else _ACCELERATOR_ELEMENTS) // width)
+
+
+def allocate(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """``like.new_empty(shape)``. NumPy asks for huge pages, which fill several times faster."""
+    size = math.prod(shape) * like.element_size()
+    if size < _HEAP_BYTES or like.device.type != "cpu" or type(like) is not Tensor:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(size, np.uint8)).view(like.dtype).view(shape)
 
 
 def even_slices(total: int, most: int) -> list[slice]:
@@ -47,7 +58,7 @@ def map_blocks(
     ):
         parts = function(*(_cut(tensor, block) for tensor in tensors))
         joined = joined or [
-            None if part is None else part.new_empty(trials, antennas, *part.shape[2:])
+            None if part is None else allocate(part, (trials, antennas, *part.shape[2:]))
             for part in parts
         ]
         for output, part in zip(joined, parts, strict=True):

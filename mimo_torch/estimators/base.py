@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.blocks import block_rows, even_slices
+from mimo_torch.blocks import allocate, block_rows, even_slices
 from mimo_torch.checks import InputError
 from mimo_torch.complexmath import scaled
 from mimo_torch.ofdm.inputs import holds
@@ -38,7 +38,7 @@ class Estimator(nn.Module, ABC):
             parts = self._estimate_scaled(observation.select(block), topology).arrays()
             for name, part in parts.items():
                 if name not in joined:
-                    joined[name] = part.new_empty(trials, *part.shape[1:])
+                    joined[name] = allocate(part, (trials, *part.shape[1:]))
                 joined[name][block] = part
         return Estimate(**joined)
 

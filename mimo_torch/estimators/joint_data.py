@@ -32,7 +32,7 @@ class JointData(Estimator):
     """
 
     def __init__(
-        self, rounds: int | None = None, oversampling: int = 4, detections: int = 2
+        self, rounds: int | None = None, oversampling: int = 3, detections: int = 2
     ) -> None:
         super().__init__()
         self.rounds = None if rounds is None else whole("rounds", rounds, 0)

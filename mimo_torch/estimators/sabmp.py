@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
+from mimo_torch.blocks import map_blocks
 from mimo_torch.estimators.base import Estimator
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.ofdm.window import DelayWindow
@@ -47,9 +48,13 @@ class Rs1(Sabmp):
 
 
 def as_estimate(posterior: Posterior, window: DelayWindow) -> Estimate[Tensor]:
+    def block(taps: Tensor, cir: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        return window.to_cfr(cir), carrier_variance(taps, covariance, window)
+
     cir = posterior.on_all_taps(posterior.gains, window.num_taps)
-    error_var = carrier_variance(posterior.taps, posterior.covariance, window)
-    return Estimate(window.to_cfr(cir), cir, error_var, posterior.noise_var)
+    tensors = (posterior.taps, cir, posterior.covariance)
+    cfr, error_var = map_blocks(block, tensors, window.carriers)
+    return Estimate(cfr, cir, error_var, posterior.noise_var)
 
 
 def least_squares(

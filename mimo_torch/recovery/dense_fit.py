@@ -32,7 +32,7 @@ from mimo_torch.recovery.subspace import (
 
 _JITTER = 1e-9  # keeps the Gram matrix invertible when guard bands hide some directions
 _USUALLY_PRESENT = 0.95
-_ITERATIONS = 6  # few suffice: with many carriers the periodogram is a good start
+_ITERATIONS = 5  # few suffice: with many carriers the periodogram is a good start
 _DEVIATIONS = 1.0
 
 
@@ -70,13 +70,12 @@ def dense_fit(
     jitter = max(_JITTER, torch.finfo(y.dtype).eps) * weights.mean(-1, keepdim=True)
     gram.diagonal(dim1=-2, dim2=-1).add_(jitter + TINY)
     half = triangular_inverse(torch.linalg.cholesky_ex(gram).L) * exact.parity
-    whiten = half @ to_real
-    covariance = pooled_covariance(matched)
+    covariance = to_real @ pooled_covariance(matched) @ to_real.mH
     grid = delay_grid(window, oversampling)
     dictionary = RealDictionary(real_coordinates(window, grid, y.device), half.mH @ half)
-    evidence = _evidence(observation, whiten @ covariance @ whiten.mH, half, received, trust)
+    evidence = _evidence(observation, half @ covariance @ half.mH, half, received, trust)
 
-    periodogram = dictionary.quadratic(to_real @ covariance @ to_real.mH)
+    periodogram = dictionary.quadratic(covariance)
     level = periodogram / (oversampling * weights.sum(-1, keepdim=True) ** 2).clamp_min(TINY)
     start = Profile(level.clamp_min(TINY**2), _first_noise_var(evidence, received, trust))
     penalty = sparsity_penalty(weights.new_tensor(grid), y.shape[1], _DEVIATIONS)
@@ -86,11 +85,12 @@ def dense_fit(
     wiener = dictionary.signal_covariance(profile).to(half.dtype) @ dictionary.inverse(profile)
     noise = dictionary.noise_shape * profile.noise_var[..., None, None]
     refined = wiener @ refinement(evidence.covariance, wiener, noise)
-    from_matched = to_real.mH @ refined @ dictionary.noise_shape @ to_real
+    to_fit = dictionary.noise_shape @ to_real
+    from_matched = to_real.mH @ refined @ to_fit
     taps = (matched @ from_matched[:, 0].mT).to(y.dtype)
     # The refined prior is fitted to these very antennas, so only part of its promise is kept.
     honest = torch.lerp(refined, wiener, min(1, 0.5 + 4 / y.shape[1]))
-    error = (to_real.mH @ honest @ noise @ to_real)[:, 0].to(y.dtype)
+    error = ((to_real.mH @ honest @ to_fit)[:, 0] * profile.noise_var[..., None]).to(y.dtype)
     tap_noise = profile.noise_var / weights.mean(-1).clamp_min(TINY)
     taps, error_var = _drop_absent_taps(taps, error, tap_noise.to(trust.dtype), space)
     return Estimate(

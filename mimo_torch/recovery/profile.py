@@ -59,7 +59,10 @@ class Dictionary:
         return torch.linalg.cholesky_ex(covariance).L
 
     def inverse(self, profile: Profile) -> Tensor:
-        half = triangular_inverse(self.factor(profile))
+        factor = self.factor(profile)
+        if factor.is_cpu:  # faster, but elsewhere its error check would wait for the device
+            return torch.cholesky_inverse(factor)
+        half = triangular_inverse(factor)
         return half.mH @ half
 
     def quadratic(self, matrix: Tensor) -> Tensor:
