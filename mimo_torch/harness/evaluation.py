@@ -81,13 +81,11 @@ def evaluate(
     count = whole("trials", config["trials"], 1, 10**7)
     link = build_link(config)
     estimator = configured_estimator(config, link)
-    # A bad setting fails here, in this process, and the one-off set-up stays out of the timing.
-    first = link.simulate([0])
-    first_estimate = apply(estimator, first, link)
+    images = _try_first_trial(estimator, link, config["pictures"])
 
     size = config["batch_size"]
     if size is None:
-        size = min(64, max(1, _BATCH_SAMPLES // first.cfr.numel()))
+        size = min(64, max(1, _BATCH_SAMPLES // (link.topology.antennas * link.window.carriers)))
     size = whole("batch_size", size, 1)
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
     devices = min(whole("trainer.devices", config["trainer"]["devices"], 1), len(batches))
@@ -106,11 +104,18 @@ def evaluate(
     logger.log_hyperparams(_hyperparameters(config), summary)
     for trial, nmse_db in enumerate(metrics.decibels(records["nmse"])):
         logger.experiment.add_scalar("per_trial/nmse_db", nmse_db, trial)
-    if config["pictures"]:
-        for name, figure in pictures.of_trial(estimator.cpu(), link, first, first_estimate).items():
-            logger.experiment.add_image(name, pictures.pixels(figure), dataformats="HWC")
+    for name, image in images.items():
+        logger.experiment.add_image(name, image, dataformats="HWC")
     logger.finalize("success")
     return summary, records
+
+
+def _try_first_trial(estimator: Estimator, link: Link, draw: bool) -> dict[str, np.ndarray]:
+    """Its pictures. A bad setting fails here, and one-off set-up stays out of the timing."""
+    first = link.simulate([0])
+    estimate = apply(estimator, first, link)
+    figures = pictures.of_trial(estimator, link, first, estimate) if draw else {}
+    return {name: pictures.pixels(figure) for name, figure in figures.items()}
 
 
 def _hyperparameters(config: dict[str, Any]) -> dict[str, Any]:
