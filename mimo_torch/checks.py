@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
 
 LIMITS = {
     "antennas": 1_000_000,
@@ -28,6 +29,7 @@ def within_limit(name: str, value: int) -> None:
 
 def whole(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> int:
     """``value`` as an int in ``low ... high``, and within its limit if it has one."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer():
         raise InputError(f"{name} must be a whole number, not {value!r}")
     result = int(value) if isinstance(value, Integral) else int(float(value))
@@ -39,6 +41,7 @@ def whole(name: str, value: object, low: float = -math.inf, high: float = math.i
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """``value`` as a finite float in ``low ... high``."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     if float(value) < low:
@@ -53,6 +56,11 @@ def positive(name: str, value: object, high: float = math.inf) -> float:
     if result <= 0:
         raise InputError(f"{name} must be above 0, not {value}")
     return result
+
+
+def _unwrapped(value: Any) -> Any:
+    """The number in an array or tensor of one element, as loaded from a file."""
+    return value.item() if hasattr(value, "item") and math.prod(value.shape) == 1 else value
 
 
 def one_of(name: str, value: object, choices: Collection[object]) -> None:

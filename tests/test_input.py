@@ -99,6 +99,7 @@ def test_bad_input_is_named(arguments, message):
             "pilot_index": np.isin(range(128), CASE.index),
             "pilot_symbols": CASE.symbols[np.sort(CASE.index)],
         },
+        {"qam": np.array([[4.0]]), "num_taps": torch.tensor(16)},
         {"qam": 4.0, "num_taps": np.int64(16)},
     ],
 )

@@ -44,7 +44,7 @@ def observe(
     within_limit("antennas", antennas)
     window = checked_window(carriers, num_taps, first_tap)
     within_limit("samples", math.prod(shape))
-    constellation = Qam(qam)
+    constellation = Qam(whole("qam", qam))
     if sparsity is not None:
         sparsity = positive("sparsity", sparsity, window.num_taps)
 
