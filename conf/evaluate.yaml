@@ -28,6 +28,7 @@ hydra:
   sweep:
     subdir: ${point_folder:${hydra.job.override_dirname}}
   job:
+    name: mimo-evaluate
     chdir: false
     config:
       override_dirname:

@@ -31,4 +31,5 @@ resume: null  # the last.ckpt of an earlier run
 
 hydra:
   job:
+    name: mimo-train
     chdir: false

@@ -96,6 +96,7 @@ def test_recorded_channel(command):
     ("overrides", "message"),
     [
         ("algo=nope", "unknown algo 'nope'; choose .*ib_r"),
+        ("snr_db=[1", "cannot read"),
         ("snr=3", "unknown setting 'snr'"),
         ("pilots=200", "pilots must be at most 128"),
         ("sparsity=17", "sparsity must be at most 16"),
@@ -108,10 +109,10 @@ def test_recorded_channel(command):
         ("trainer=gpu trainer.devices=64 batch_size=1", "CUDA devices"),
     ],
 )
-def test_mistakes_get_one_line(command, overrides, message):
+def test_mistakes_get_one_line(command, overrides, message, capsys):
     with pytest.raises(SystemExit, match=message) as stop:
         command("evaluate", *TINY, *overrides.split())
-    assert "\n" not in str(stop.value)
+    assert "\n" not in str(stop.value) and capsys.readouterr().err == ""
 
 
 def test_batches_and_processes_do_not_change_the_figures(command):

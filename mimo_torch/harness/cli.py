@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
@@ -75,10 +75,14 @@ def report_main() -> None:
 
 
 def _run_hydra(name: str, task: Callable[[DictConfig], Any]) -> None:
+    def job(config: DictConfig) -> Any:
+        with _one_line_errors():  # before Hydra can add a line of its own
+            return task(config)
+
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise instead of printing
     sys.argv[1:] = _with_quoted_paths(sys.argv[1:], bool({"-m", "--multirun"} & set(sys.argv)))
     with _one_line_errors():
-        hydra.main(CONFIG_FOLDER, name, version_base="1.3")(task)()
+        hydra.main(CONFIG_FOLDER, name, version_base="1.3")(job)()
 
 
 def _with_quoted_paths(arguments: list[str], sweep: bool) -> list[str]:
@@ -111,6 +115,8 @@ def _describe(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         return f"unknown {group} {name!r}; choose {', '.join(error.options)}"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override!r}; write key=value, and quote special characters"
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} must be set"
     if unknown := re.match(r"Could not override '(.+?)'\.\s+To append", text):
