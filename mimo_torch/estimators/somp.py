@@ -16,7 +16,7 @@ from mimo_torch.estimators.sabmp import least_squares
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.recovery.equations import pilot_equations
 from mimo_torch.recovery.pilot_model import NOISE_FLOOR, PilotModel
-from mimo_torch.recovery.profile import Dictionary
+from mimo_torch.recovery.profile import Dictionary, trace
 from mimo_torch.sharing.base import ROUNDS, covariance_bits
 
 _MOST_TAPS = 16  # when the sparsity is unknown
@@ -62,7 +62,7 @@ def _search(steps: int, covariance: Tensor, atoms: Tensor) -> tuple[Tensor, Tens
     dictionary, rows = Dictionary(atoms[:, 0]), covariance.shape[-1]
     projector = torch.eye(rows, dtype=atoms.dtype, device=atoms.device).expand_as(covariance)
     norm = dictionary.quadratic(projector)
-    received = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
+    received = trace(covariance)[..., None]
     barred, taps, gains = torch.zeros_like(norm), [], []
     for _ in range(steps):
         free = dictionary.quadratic(projector)

@@ -91,6 +91,14 @@ def draw_sweep(rows: list[Row], layout: Layout) -> Figure:
     return figure
 
 
+def _style(line: Any, lines: list[Any]) -> tuple[str, str]:
+    """The paper's colour and marker for its algorithms, and the next free ones for the rest."""
+    if line in _PAPER_STYLES:
+        return _PAPER_STYLES[line]
+    rank = [other for other in lines if other not in _PAPER_STYLES].index(line)
+    return _OTHER_COLOURS[rank % len(_OTHER_COLOURS)], "vPX<>"[rank % 5]
+
+
 def _draw_panel(axes: Axes, rows: list[Row], layout: Layout, metric: str, lines: list[Any]) -> None:
     numeric = all(isinstance(r[layout.x], int | float) and math.isfinite(r[layout.x]) for r in rows)
 
@@ -100,10 +108,7 @@ def _draw_panel(axes: Axes, rows: list[Row], layout: Layout, metric: str, lines:
 
     for curve in layout.curves(rows).values():
         line = curve[0][layout.lines]
-        rank = [
-            other for other in [*lines, line] if other not in _PAPER_STYLES or other == line
-        ].index(line)
-        colour, marker = _PAPER_STYLES.get(line, (_OTHER_COLOURS[rank % 10], "vPX<>"[rank % 5]))
+        colour, marker = _style(line, lines)
         x: list[Any] = [row[layout.x] if numeric else str(row[layout.x]) for row in curve]
         label = line if layout.lines == "algo" else f"{layout.lines}={line}"
         axes.plot(x, column(curve, metric), color=colour, marker=marker, mfc="none", label=label)

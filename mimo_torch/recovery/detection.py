@@ -11,8 +11,8 @@ from mimo_torch.complexmath import TINY, energy, power
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.recovery.blind import adjacent_products, blind_symbols
 from mimo_torch.recovery.pilot_model import PilotModel
-from mimo_torch.recovery.profile import Profile, triangular_inverse
-from mimo_torch.recovery.soft import Symbols, soft_decisions, with_pilots
+from mimo_torch.recovery.profile import Profile, trace, triangular_inverse
+from mimo_torch.recovery.soft import Symbols, hard_decisions, soft_decisions, with_pilots
 from mimo_torch.recovery.subspace import Subspace, subspace
 
 _BEAMS = 12
@@ -65,8 +65,8 @@ def detect(
         noise_var = (misfit * share).sum(-1) / observation.used.sum(-1, keepdim=True)
         noise_var = noise_var.maximum(strength / _LARGEST_SNR)
 
-    sent = with_pilots(symbols._replace(mean=observation.qam.decide(symbols.mean)), observation)
-    best = energy((beams - sent.mean[:, :, None] * cfr).flatten(2)).argmin(1, keepdim=True)
+    sent = hard_decisions(symbols, observation)
+    best = energy((beams - sent[:, :, None] * cfr).flatten(2)).argmin(1, keepdim=True)
     signal = energy(cfr.flatten(2)) / (observation.y.shape[1] * observation.window.carriers)
     snr = (signal / noise_var).gather(1, best)
     return Symbols(*(part.take_along_dim(best[..., None], 1) for part in symbols)), snr
@@ -75,7 +75,7 @@ def detect(
 def _signal_strength(beams: Tensor, observation: Observation) -> Tensor:
     """``[trials, 1]``: a carrier's power in a typical direction of those that hold the signal."""
     covariance = beams @ beams.mH / observation.used.sum(-1)[:, None, None]
-    total = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
+    total = trace(covariance)[:, None]
     return (energy(covariance.flatten(1))[:, None] / total.clamp_min(TINY)).clamp_min(TINY)
 
 

@@ -11,7 +11,7 @@ from mimo_torch.complexmath import TINY, power, scaled
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.recovery.blind import adjacent_products, blind_symbols
 from mimo_torch.recovery.local_fit import local_fit
-from mimo_torch.recovery.soft import Symbols, soft_decisions, with_pilots
+from mimo_torch.recovery.soft import Symbols, hard_decisions, soft_decisions, with_pilots
 
 _INDEPENDENT_ERRORS = 3  # neighbours share their pilots, so their errors hardly average out
 # The terms of `_judged_fit`.
@@ -75,9 +75,7 @@ def _judged_fit(
 ) -> _JudgedFit:
     """Wrong decisions can fit the data too, but they need more taps and they miss the pilots."""
     fitted = local_fit(observation, symbols, previous, pool)
-    sent = observation.qam.decide(symbols.mean)
-    sent = sent.where(observation.is_data[:, None], observation.pilot_grid[:, None])
-    misfit = power(observation.y - sent * fitted.cfr) + TINY
+    misfit = power(observation.y - hard_decisions(symbols, observation) * fitted.cfr) + TINY
     on_pilots = observation.at_pilots(misfit)
     taps_per_carrier = fitted.error_var.mean(-1) / fitted.noise_var
     total = misfit.sum(-1) + _PILOT_EMPHASIS * on_pilots.sum(-1)

@@ -37,6 +37,12 @@ def with_pilots(symbols: Symbols, observation: Observation) -> Symbols:
     )
 
 
+def hard_decisions(symbols: Symbols, observation: Observation) -> Tensor:
+    """The nearest QAM points, with the pilots in place, ``[trials, groups, carriers]``."""
+    decided = symbols._replace(mean=observation.qam.decide(symbols.mean))
+    return with_pilots(decided, observation).mean
+
+
 def soft_decisions(equalised: Tensor, variance: Tensor, qam: Qam) -> Symbols:
     """The posterior of a QAM symbol seen as ``equalised``, in circular noise of ``variance``."""
     planes = torch.stack([equalised.real, equalised.imag])
