@@ -7,9 +7,9 @@ from collections.abc import Callable
 import hydra
 import torch
 
+from mimo_torch.channels.link import Link, Trials
 from mimo_torch.harness.cli import CONFIG_FOLDER
 from mimo_torch.harness.scenario import build_link, channel_covariance, plain
-from mimo_torch.link import Link, Trials
 
 
 def configure(overrides: str = "") -> dict:

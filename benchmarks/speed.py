@@ -21,8 +21,8 @@ from common import (
 )
 
 import mimo_torch
-from mimo_torch.recovery.equations import pilot_equations
-from mimo_torch.recovery.pursuit import Pursuit
+from mimo_torch.paper.equations import pilot_equations
+from mimo_torch.paper.pursuit import Pursuit
 
 TARGETS = {"ib_p": 15, "mb_p": 22, "learned_p": 35, "ib_r": 50, "mb_r": 57, "joint_r": 50}
 

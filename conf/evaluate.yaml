@@ -35,4 +35,4 @@ hydra:
         exclude_keys: [experiment, trainer, trainer.devices, batch_size, pictures]
   callbacks:
     report:
-      _target_: mimo_torch.harness.sweep.ReportWhenDone
+      _target_: mimo_torch.harness.evaluation.sweep.ReportWhenDone

@@ -7,11 +7,11 @@ from mimo_torch.api import estimate
 from mimo_torch.arrays.rules import auto_rounds, is_space_invariant
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.checks import InputError
-from mimo_torch.diagnostics import PoorFitWarning
-from mimo_torch.estimators.base import Estimator
-from mimo_torch.estimators.registry import ALGORITHMS, build_estimator
+from mimo_torch.estimator import Estimator
 from mimo_torch.ofdm.inputs import observe
 from mimo_torch.ofdm.observation import Estimate
+from mimo_torch.registry import ALGORITHMS, build_estimator
+from mimo_torch.screening.diagnostics import PoorFitWarning
 
 __all__ = [
     "ALGORITHMS",

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from mimo_torch.arrays.rules import auto_rounds
 from mimo_torch.arrays.topology import Topology
+from mimo_torch.baselines.oracle import OracleLs
 from mimo_torch.checks import InputError, one_of
-from mimo_torch.diagnostics import warn_of_aliasing, warn_of_poor_fit
-from mimo_torch.estimators.oracle import OracleLs
-from mimo_torch.estimators.registry import build_estimator
 from mimo_torch.ofdm.carrier_order import ORDERS, to_fft_order, to_increasing_order
 from mimo_torch.ofdm.inputs import NUM_TAPS, QAM, as_tensor, holds, observe, shape_of, spread
 from mimo_torch.ofdm.observation import Estimate, Observation, OracleObservation
+from mimo_torch.registry import build_estimator
+from mimo_torch.screening.diagnostics import warn_of_aliasing, warn_of_poor_fit
 
 _INTERPOLATORS = ("ls", "lmmse")  # they pass through any pilots, so their fit says nothing
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
+from mimo_torch.baselines.oracle import OracleLs
 from mimo_torch.channels.tr38901 import require_sionna
 from mimo_torch.checks import InputError
-from mimo_torch.estimators.data_aided import DataAided
-from mimo_torch.estimators.joint_data import JointData
-from mimo_torch.estimators.oracle import OracleLs
-from mimo_torch.estimators.registry import build_estimator
+from mimo_torch.joint.joint_data import JointData
 from mimo_torch.ofdm.inputs import NUM_TAPS, QAM, checked_window, observe
+from mimo_torch.paper.data_aided import DataAided
+from mimo_torch.registry import build_estimator
 
 require_sionna()
 

@@ -11,10 +11,10 @@ from sionna.phy import config
 from sionna.phy.ofdm import BaseChannelEstimator, PilotPattern, ResourceGrid, ResourceGridMapper
 
 from mimo_torch import InputError, Topology, build_estimator
+from mimo_torch.channels.link import Link
 from mimo_torch.channels.rayleigh import SparseRayleigh
 from mimo_torch.channels.tr38901 import Cdl, Umi
-from mimo_torch.harness.metrics import score
-from mimo_torch.link import Link
+from mimo_torch.harness.evaluation.metrics import score
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.sionna_adapter import SionnaEstimator

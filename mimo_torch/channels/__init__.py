@@ -1,1 +1,1 @@
-"""Channel sources, one a file."""
+"""Channel sources, one a file, and the link simulator."""

@@ -28,19 +28,19 @@ _PATH_KEYS = (
 
 
 def evaluate_main() -> None:
-    from mimo_torch.harness.sweep import run_point
+    from mimo_torch.harness.evaluation.sweep import run_point
 
     _run_hydra("evaluate", run_point)
 
 
 def train_main() -> None:
-    from mimo_torch.harness.training import train
+    from mimo_torch.harness.training.sharing import train
 
     _run_hydra("train", train)
 
 
 def estimate_main() -> None:
-    from mimo_torch.harness.capture import estimate_file
+    from mimo_torch.harness.captures.estimate import estimate_file
 
     # Composed by hand: this command leaves no run folder behind.
     with _one_line_errors(), hydra.initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
@@ -52,7 +52,7 @@ def estimate_main() -> None:
 
 
 def example_main() -> None:
-    from mimo_torch.harness.capture import write_example
+    from mimo_torch.harness.captures.estimate import write_example
 
     parser = argparse.ArgumentParser(description="Write a capture to try mimo-estimate on.")
     parser.add_argument("path", type=Path, help="a new .npz, .mat or .h5 file")
@@ -61,7 +61,7 @@ def example_main() -> None:
 
 
 def report_main() -> None:
-    from mimo_torch.harness.report import report
+    from mimo_torch.harness.reports.report import report
 
     parser = argparse.ArgumentParser(description="Merge and plot the finished points of a sweep.")
     parser.add_argument("folder", type=Path)

@@ -14,20 +14,20 @@ from torch import Tensor
 from mimo_torch.arrays.rules import SPEED_OF_LIGHT, auto_rounds
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import ChannelSource
+from mimo_torch.channels.link import Link
 from mimo_torch.channels.rayleigh import SparseRayleigh
 from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.scatterers import PointScatterers
 from mimo_torch.channels.tr38901 import Cdl, Umi
 from mimo_torch.checks import InputError, one_of, whole
 from mimo_torch.complexmath import power
-from mimo_torch.estimators.base import Estimator
-from mimo_torch.estimators.registry import build_estimator
+from mimo_torch.estimator import Estimator
 from mimo_torch.harness.files.layout import read_grid
 from mimo_torch.harness.files.reading import ArrayFile
-from mimo_torch.link import Link
 from mimo_torch.ofdm.carrier_order import ORDERS
 from mimo_torch.ofdm.inputs import as_tensor, checked_window
 from mimo_torch.ofdm.qam import Qam
+from mimo_torch.registry import build_estimator
 
 _SOURCES: dict[str, Callable[..., ChannelSource]] = {
     "rayleigh": SparseRayleigh,

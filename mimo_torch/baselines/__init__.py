@@ -1,0 +1,1 @@
+"""What the other families are compared with: LS, LMMSE, SOMP, BSBL and the oracles."""

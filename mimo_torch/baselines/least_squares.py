@@ -1,0 +1,22 @@
+"""Least squares on a given support."""
+
+from torch import Tensor
+
+from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.paper.equations import Equations
+from mimo_torch.paper.pursuit import CERTAIN, Prior, Pursuit
+from mimo_torch.paper.sabmp import as_estimate
+
+
+def least_squares(
+    observation: Observation, equations: Equations, support: Tensor, depth: int
+) -> Estimate[Tensor]:
+    """The fit on bool ``support [trials, antennas, num_taps]``, of at most ``depth`` taps.
+
+    It is the search made certain of that support.
+    """
+    log_odds = (2 * support.to(equations.energy.dtype) - 1) * CERTAIN
+    prior = Prior(log_odds, depth)
+    posterior = Pursuit().solve(equations, prior, observation.noise_var, covariance=True)
+    gains = posterior.gains * support.any(-1, keepdim=True)
+    return as_estimate(posterior._replace(gains=gains), observation.window)

@@ -1,0 +1,79 @@
+"""Simultaneous orthogonal matching pursuit over each antenna's neighbourhood."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from mimo_torch.arrays.neighbourhood import Neighbourhood
+from mimo_torch.arrays.topology import Topology
+from mimo_torch.arrays.traffic import covariance_bits
+from mimo_torch.baselines.least_squares import least_squares
+from mimo_torch.blocks import map_blocks
+from mimo_torch.checks import whole
+from mimo_torch.complexmath import TINY
+from mimo_torch.estimator import Estimator
+from mimo_torch.joint.pilot_model import NOISE_FLOOR, PilotModel
+from mimo_torch.joint.profile import Dictionary, trace
+from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.paper.equations import pilot_equations
+from mimo_torch.paper.sharing.base import ROUNDS
+
+_MOST_TAPS = 16  # when the sparsity is unknown
+
+
+class Somp(Estimator):
+    """Each step takes the tap that removes most of the neighbourhood's residual energy.
+
+    It takes ``sparsity`` steps; when that is unknown, the number with the best information
+    criterion. Each antenna then solves least squares on those taps.
+    """
+
+    def __init__(self, rounds: int = ROUNDS) -> None:
+        super().__init__()
+        self.rounds = whole("rounds", rounds, 0)
+
+    def bits_sent(self, observation: Observation) -> int:
+        return covariance_bits(observation.pilots, self.rounds)
+
+    def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
+        model, pool = PilotModel(observation, oversampling=1), Neighbourhood(topology, self.rounds)
+        pilots, num_taps, told = (
+            observation.pilots,
+            observation.window.num_taps,
+            observation.sparsity,
+        )
+        steps = min(_MOST_TAPS, pilots // 2) if told is None else min(math.ceil(told), pilots)
+        steps = max(1, min(steps, num_taps))
+        tensors = (model.local_covariance(pool), model.atoms[:, None])
+        taps, residual = map_blocks(partial(_search, steps), tensors, max(pilots**2, num_taps))
+        kept = torch.ones_like(taps, dtype=torch.bool)
+        if told is None:
+            size = torch.arange(1, steps + 1, device=taps.device)
+            price = 1 + math.log(num_taps) / pool.members(residual).sqrt()
+            criterion = pilots * residual.log() + 1.5 * price * size
+            kept = size <= 1 + criterion.argmin(-1, keepdim=True)
+        support = kept.new_zeros(*taps.shape[:2], num_taps).scatter_(-1, taps, kept)
+        return least_squares(observation, pilot_equations(observation), support, steps)
+
+
+def _search(steps: int, covariance: Tensor, atoms: Tensor) -> tuple[Tensor, Tensor]:
+    """The taps in the order picked and the residual energy after each, ``[..., steps]``."""
+    dictionary, rows = Dictionary(atoms[:, 0]), covariance.shape[-1]
+    projector = torch.eye(rows, dtype=atoms.dtype, device=atoms.device).expand_as(covariance)
+    norm = dictionary.quadratic(projector)
+    received = trace(covariance)[..., None]
+    barred, taps, gains = torch.zeros_like(norm), [], []
+    for _ in range(steps):
+        free = dictionary.quadratic(projector)
+        free = free.where(free > 1e-8 * norm, math.inf)
+        gain = dictionary.quadratic(projector @ covariance @ projector) / free
+        tap = (gain + barred).argmax(-1, keepdim=True)
+        barred.scatter_(-1, tap, -math.inf)
+        direction = projector @ atoms.take_along_dim(tap[..., None], -1)
+        projector = projector - direction @ direction.mH / free.gather(-1, tap)[..., None]
+        taps.append(tap)
+        gains.append(gain.gather(-1, tap))
+    residual = received - torch.cat(gains, -1).cumsum(-1)
+    return torch.cat(taps, -1), residual.maximum(NOISE_FLOOR * received).clamp_min(TINY)

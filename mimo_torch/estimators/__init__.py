@@ -1,1 +1,0 @@
-"""Estimators, one a file, composed from ``recovery`` and ``sharing``."""

@@ -1,0 +1,1 @@
+"""``mimo-estimate`` and ``mimo-example``."""

@@ -1,0 +1,1 @@
+"""``evaluate.py``: single runs and sweeps."""

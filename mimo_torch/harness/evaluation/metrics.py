@@ -1,0 +1,119 @@
+"""Score trials, and summarise them with confidence intervals."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mimo_torch.blocks import map_blocks
+from mimo_torch.channels.link import Trials, per_antenna
+from mimo_torch.complexmath import energy, power
+from mimo_torch.ofdm.observation import Estimate
+
+SUCCESS_NMSE = 0.1  # the paper's -10 dB
+_RESAMPLES = 2000
+_Z_95 = 1.959964
+
+
+def score(trials: Trials, estimate: Estimate[Tensor]) -> dict[str, Tensor]:
+    """Each value is ``[trials]``."""
+    observation, qam = trials.observation, trials.observation.qam
+    antennas = observation.y.shape[1]
+
+    def block(
+        y: Tensor, truth: Tensor, cfr: Tensor, sent: Tensor, masks: Tensor, error_var: Tensor
+    ) -> list[Tensor]:
+        used, is_data = masks.unbind(2)
+        error, true_power = power(cfr - truth), power(truth)
+        data_bits = is_data.repeat_interleave(2, -1).to(torch.uint8)
+        wrong = [
+            (qam.bit_errors(sent, qam.levels(_equalised(y, h, qam.order))).flatten(2) * data_bits)
+            for h in (cfr, truth)
+        ]
+        sums = [error * used, true_power, error * is_data, true_power * is_data, error_var * used]
+        return [part.sum(-1).double() for part in sums] + [
+            w.sum(-1, dtype=torch.int32) for w in wrong
+        ]
+
+    sent = per_antenna(qam.levels(trials.symbols), antennas)
+    masks = torch.stack([observation.used, observation.is_data], 1)[:, None].to(estimate.error_var)
+    tensors = (observation.y, trials.cfr, estimate.cfr, sent, masks, estimate.error_var)
+    parts = map_blocks(block, tensors, observation.window.carriers)
+    error, truth, data_error, data_truth, predicted, wrong, wrong_known = (p.sum(1) for p in parts)
+    bits = (observation.is_data.sum(-1) * antennas * qam.bits).double()
+    return {
+        "nmse": error / truth,
+        "nmse_data": data_error / data_truth,
+        "predicted_nmse": predicted / truth,
+        "ber": wrong / bits,
+        "ber_known_channel": wrong_known / bits,
+        "antenna_success": (parts[0] < SUCCESS_NMSE * parts[1]).double().mean(1),
+    }
+
+
+def antenna_nmse(trials: Trials, estimate: Estimate[Tensor]) -> Tensor:
+    """``[trials, antennas]``."""
+    error = (estimate.cfr - trials.cfr) * trials.observation.used[:, None]
+    return energy(error) / energy(trials.cfr)
+
+
+def summarise(records: dict[str, np.ndarray]) -> dict[str, float]:
+    """The flat figures of ``metrics.json``. ``_low`` and ``_high`` bound a 95% interval."""
+    nmse = records["nmse"]
+    return {
+        **_with_interval("nmse_db", decibels(nmse.mean()), decibels(_resampled_means(nmse))),
+        "nmse_median_db": float(decibels(np.median(nmse))),
+        "nmse_data_db": float(decibels(records["nmse_data"].mean())),
+        "error_var_ratio": float(records["predicted_nmse"].mean() / max(nmse.mean(), 1e-300)),
+        **_mean_with_interval("ber", records["ber"]),
+        "ber_known_channel": float(records["ber_known_channel"].mean()),
+        **_wilson("success_rate", nmse < SUCCESS_NMSE),
+        **_mean_with_interval("success_rate_antenna", records["antenna_success"]),
+        "bits_per_antenna": float(records["bits_per_antenna"].mean()),
+        "seconds_per_array": float(records["seconds"].mean()),
+        "trials": len(nmse),
+    }
+
+
+def paired_gain(baseline: np.ndarray, nmse: np.ndarray) -> dict[str, float]:
+    """How many dB ``nmse`` lies below ``baseline``, resampling the same trials of both."""
+    gains = decibels(_resampled_means(baseline)) - decibels(_resampled_means(nmse))
+    return _with_interval("gain_db", decibels(baseline.mean()) - decibels(nmse.mean()), gains)
+
+
+def decibels(ratio: np.ndarray | float) -> np.ndarray:
+    return 10 * np.log10(np.maximum(ratio, 1e-300))
+
+
+def _equalised(y: Tensor, cfr: Tensor, order: int) -> Tensor:
+    """Zero forcing, up to a positive factor for 4-QAM, whose decisions need only signs."""
+    matched = y * cfr.conj()
+    if order == 4:
+        return torch.view_as_complex(torch.view_as_real(matched).sign_())
+    gain = power(cfr)
+    return matched * gain.clamp_min_(torch.finfo(gain.dtype).tiny).reciprocal_()
+
+
+def _resampled_means(values: np.ndarray) -> np.ndarray:
+    """Bootstrap means. The seed is fixed, so equal lengths get the same resamples."""
+    generator = np.random.default_rng(0)
+    draws = (generator.integers(len(values), size=len(values)) for _ in range(_RESAMPLES))
+    return np.array([values[draw].mean() for draw in draws])
+
+
+def _mean_with_interval(name: str, values: np.ndarray) -> dict[str, float]:
+    return _with_interval(name, values.mean(), _resampled_means(values))
+
+
+def _with_interval(name: str, value: np.ndarray, resampled: np.ndarray) -> dict[str, float]:
+    low, high = np.percentile(resampled, [2.5, 97.5])
+    return {name: float(value), f"{name}_low": float(low), f"{name}_high": float(high)}
+
+
+def _wilson(name: str, successes: np.ndarray) -> dict[str, float]:
+    """Unlike the bootstrap, this interval stays honest when every trial succeeds."""
+    rate, spread = float(successes.mean()), _Z_95**2 / len(successes)
+    centre = (rate + spread / 2) / (1 + spread)
+    half = math.sqrt(rate * (1 - rate) * spread + spread**2 / 4) / (1 + spread)
+    return {name: rate, f"{name}_low": max(0, centre - half), f"{name}_high": min(1, centre + half)}

@@ -1,0 +1,97 @@
+"""Run one point, alone or in a Hydra sweep that survives failures and can resume."""
+
+import gc
+import hashlib
+import math
+import re
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import QuotedString
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from mimo_torch.checks import InputError
+from mimo_torch.harness.files.results import ERROR_FILE, Result, is_finished
+from mimo_torch.harness.reports.report import report, run_table
+from mimo_torch.harness.scenario import plain
+
+# These change how a point is computed or shown, not its figures.
+_INCIDENTAL = ("trainer", "batch_size", "pictures", "plot", "experiment")
+
+
+def point_folder(overrides: str) -> str:
+    """A folder name that depends on the point's settings, not on its place in the sweep."""
+    readable = re.sub(r"[^\w=,.+-]", "_", overrides, flags=re.ASCII)
+    if readable == overrides and 0 < len(readable) <= 120:
+        return readable
+    return f"{readable[:110]}-{hashlib.sha256(overrides.encode()).hexdigest()[:8]}"
+
+
+OmegaConf.register_new_resolver("point_folder", point_folder, replace=True)
+
+
+def run_point(config: DictConfig) -> float:
+    """Evaluate one configuration and return its NMSE in dB."""
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    if HydraConfig.get().mode != RunMode.MULTIRUN:
+        result = _run(plain(config), folder)
+        print(f"{run_table(result)}\nResults: {folder}")
+        return result.metrics["nmse_db"]
+    try:
+        result = _finished(plain(config), folder) or _run(plain(config), folder)
+    except Exception as error:  # the other points go on; the report lists this one
+        details = "" if isinstance(error, InputError) else traceback.format_exc()
+        (folder / ERROR_FILE).write_text(f"{error}\n{details}", encoding="utf-8")
+        return math.nan
+    finally:
+        gc.collect()  # a trainer and its module refer to each other
+    print(f"{folder.name}: {result.metrics['nmse_db']:.2f} dB", flush=True)
+    return result.metrics["nmse_db"]
+
+
+class ReportWhenDone(Callback):
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        for failure in Path(config.hydra.sweep.dir).glob(f"*/{ERROR_FILE}"):
+            failure.unlink()  # a point that still fails writes it again
+        print(f"To resume this sweep, add: hydra.sweep.dir={config.hydra.sweep.dir}", flush=True)
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        try:
+            failed = report(Path(config.hydra.sweep.dir), {})
+        except InputError as error:  # Hydra would demote it to a warning
+            sys.exit(f"error: {error}")
+        if failed:
+            sys.exit(f"error: {failed} of the sweep's points failed")
+
+
+def _run(config: dict[str, Any], folder: Path) -> Result:
+    from mimo_torch.harness.evaluation.run import evaluate  # Lightning takes seconds to import
+
+    overrides = {}
+    for override in OverridesParser.create().parse_overrides(
+        list(HydraConfig.get().overrides.task)
+    ):
+        value = override.value()
+        if override.key_or_group.split(".")[0] not in _INCIDENTAL:
+            overrides[override.key_or_group] = (
+                value.text if isinstance(value, QuotedString) else value
+            )
+    result = Result(overrides, config, *evaluate(config, folder))
+    result.save(folder)
+    return result
+
+
+def _finished(config: dict[str, Any], folder: Path) -> Result | None:
+    if not is_finished(folder):
+        return None
+    result = Result.load(folder)
+    for key in result.config.keys() - _INCIDENTAL:
+        if result.config[key] != config.get(key):
+            raise InputError(f"this folder holds results for another {key}; use a new sweep folder")
+    return result

@@ -1,0 +1,1 @@
+"""Estimators that learn one delay profile from many antennas."""

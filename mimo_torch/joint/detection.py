@@ -1,0 +1,105 @@
+"""Detect the data with the whole array at once.
+
+The array is first reduced to a few beams that hold nearly all of the signal, so that
+detection and estimation can alternate at a cost that does not depend on the number of antennas.
+"""
+
+import torch
+from torch import Tensor
+
+from mimo_torch.complexmath import TINY, energy, power
+from mimo_torch.joint.blind import adjacent_products, blind_symbols
+from mimo_torch.joint.pilot_model import PilotModel
+from mimo_torch.joint.profile import Profile, trace, triangular_inverse
+from mimo_torch.joint.soft import Symbols, hard_decisions, soft_decisions, with_pilots
+from mimo_torch.joint.subspace import Subspace, subspace
+from mimo_torch.ofdm.observation import Observation
+
+_BEAMS = 12
+# With a window above this share of the carriers, they say too little about each other to start
+# blind or to detect anew; only the pilots' profile helps.
+_WIDEST_WINDOW = 0.7
+_LARGEST_SNR = 1e5  # enough for any QAM order, and safe for a single-precision Cholesky factor
+
+
+def strongest_beams(y: Tensor) -> Tensor:
+    """``y [trials, antennas, carriers]`` projected onto its strongest spatial directions."""
+    if y.shape[1] <= _BEAMS:
+        return y
+    directions = y[..., :: max(1, y.shape[-1] // _BEAMS)][..., :_BEAMS]
+    # One power step: the array gain sets the signal's directions far above the noise.
+    return torch.linalg.qr(y @ (directions.mH @ y).mH).Q.mH @ y
+
+
+def detect(
+    observation: Observation, model: PilotModel, profile: Profile, iterations: int
+) -> tuple[Symbols, Tensor]:
+    """Soft symbols ``[trials, 1, carriers]`` from the better of two starts, and an antenna's SNR.
+
+    One start is the pilot estimate under ``profile``; the other needs no channel estimate.
+    """
+    beams = strongest_beams(observation.y)
+    space = subspace(observation.window, beams.dtype, beams.device)
+    strength = _signal_strength(beams, observation)
+    noise_var = profile.noise_var.to(strength.dtype).maximum(strength / _LARGEST_SNR)
+
+    cfr, error_var = model.predict(profile, model.observation.at_pilots(beams).to(torch.complex128))
+    boost = strength / (profile.power.sum(-1) + profile.noise_var).to(strength.dtype)
+    distortion = noise_var[..., None] + error_var * boost[..., None]
+    from_pilots = _combine(beams[:, None], cfr[:, None], distortion, observation)
+    if space.sequences.shape[1] > _WIDEST_WINDOW * observation.window.carriers:
+        snr = (profile.power.sum(-1) / profile.noise_var).clamp_max(_LARGEST_SNR)
+        return from_pilots, snr.to(strength.dtype)
+    products = adjacent_products(beams, observation).sum(1, keepdim=True)
+    blind = blind_symbols(products, power(beams).sum(1, keepdim=True), observation)
+    symbols = Symbols(*(torch.cat(pair, 1) for pair in zip(from_pilots, blind, strict=True)))
+
+    # From here the beams are shifted to the window's centre, where the basis is real.
+    beams = (beams * space.shift.conj())[:, None]
+    noise_var = noise_var.expand(-1, 2)
+    for _ in range(iterations):
+        cfr, error_var = _held_out_fit(beams, symbols, strength, noise_var, space)
+        symbols = _combine(beams, cfr, noise_var[..., None] + error_var, observation)
+        misfit = power(beams - symbols.mean[:, :, None] * cfr).mean(2)
+        share = symbols.trust(strength / noise_var) / (1 + error_var / noise_var[..., None])
+        noise_var = (misfit * share).sum(-1) / observation.used.sum(-1, keepdim=True)
+        noise_var = noise_var.maximum(strength / _LARGEST_SNR)
+
+    sent = hard_decisions(symbols, observation)
+    best = energy((beams - sent[:, :, None] * cfr).flatten(2)).argmin(1, keepdim=True)
+    signal = energy(cfr.flatten(2)) / (observation.y.shape[1] * observation.window.carriers)
+    snr = (signal / noise_var).gather(1, best)
+    return Symbols(*(part.take_along_dim(best[..., None], 1) for part in symbols)), snr
+
+
+def _signal_strength(beams: Tensor, observation: Observation) -> Tensor:
+    """``[trials, 1]``: a carrier's power in a typical direction of those that hold the signal."""
+    covariance = beams @ beams.mH / observation.used.sum(-1)[:, None, None]
+    total = trace(covariance)[:, None]
+    return (energy(covariance.flatten(1))[:, None] / total.clamp_min(TINY)).clamp_min(TINY)
+
+
+def _combine(beams: Tensor, cfr: Tensor, distortion: Tensor, observation: Observation) -> Symbols:
+    """Maximum-ratio combining of ``[trials, starts, beams, carriers]``, then soft decisions."""
+    gain = power(cfr).sum(2).clamp_min(TINY)
+    equalised = (beams * cfr.conj()).sum(2) * gain.reciprocal()
+    return with_pilots(soft_decisions(equalised, distortion / gain, observation.qam), observation)
+
+
+def _held_out_fit(
+    beams: Tensor, symbols: Symbols, strength: Tensor, noise_var: Tensor, space: Subspace
+) -> tuple[Tensor, Tensor]:
+    """Predict each carrier's channel from all the others, so that no decision confirms itself."""
+    snr = strength / noise_var
+    trust = symbols.trust(snr)
+    weights = trust * power(symbols.mean)
+    precision = space.gram(weights)
+    precision.diagonal(dim1=-2, dim2=-1).add_(1 / (snr[..., None] * space.flat_prior))
+    factor = torch.linalg.cholesky_ex(precision).L
+    half = triangular_inverse(factor) @ space.sequences.T
+    matched = beams * (symbols.mean.conj() * trust)[:, :, None]
+    planes = torch.cat([matched.real, matched.imag], 2)
+    variance = half.square().sum(-2)
+    kept = (1 - variance * weights).clamp_min(1e-4)
+    others = ((planes @ half.mT) @ half - planes * variance[:, :, None]) / kept[:, :, None]
+    return torch.complex(*others.chunk(2, 2)), noise_var[..., None] * variance / kept

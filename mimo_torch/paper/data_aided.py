@@ -1,0 +1,85 @@
+"""Algorithm 3: add the data carriers that the neighbours agree on to the pilots."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mimo_torch.arrays.topology import Topology
+from mimo_torch.blocks import map_blocks
+from mimo_torch.checks import positive
+from mimo_torch.complexmath import TINY, energy
+from mimo_torch.estimator import Estimator
+from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.paper.coordinated import Coordinated
+from mimo_torch.paper.equations import Equations, carrier_equations
+from mimo_torch.paper.pursuit import Posterior, Prior
+from mimo_torch.paper.reliability import decide, most_reliable
+from mimo_torch.paper.sabmp import as_estimate
+from mimo_torch.paper.sharing.agreement import agreed_votes, agreement_bits
+
+
+class DataAided(Estimator):
+    """MB-R, IB-R or ``learned_r``, on top of the matching pilot estimator.
+
+    ``reliable_fraction`` is the paper's U as a share of the data carriers.
+    """
+
+    def __init__(self, coordinated: Coordinated, reliable_fraction: float = 0.95) -> None:
+        super().__init__()
+        self.coordinated = coordinated
+        self.reliable_fraction = positive("reliable_fraction", reliable_fraction, 1)
+
+    def beliefs(self, observation: Observation, topology: Topology) -> list[Tensor]:
+        return self.coordinated.beliefs(observation, topology)
+
+    def bits_sent(self, observation: Observation) -> int:
+        data = int(observation.is_data[0].sum())
+        votes = agreement_bits(data, self.reliable_fraction, observation.qam)
+        return self.coordinated.bits_sent(observation) + votes
+
+    def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
+        pursuit, window = self.coordinated.pursuit, observation.window
+        from_pilots, shared = self.coordinated.search(observation, topology)
+        votes = self._agreed(observation, from_pilots, topology)
+        equations = _enlarged_equations(observation, votes)
+        # An antenna that gained few carriers must not fit more taps than they can carry.
+        own_depth = (equations.rows // 2).clamp_min(shared.depth)
+        prior = Prior(shared.log_odds, pursuit.depth(observation, window.carriers), own_depth)
+        posterior = pursuit.solve(equations, prior, observation.noise_var, covariance=True)
+        return as_estimate(posterior, window)
+
+    def _agreed(self, observation: Observation, posterior: Posterior, topology: Topology) -> Tensor:
+        """int16 ``[trials, antennas, carriers]``: label + 1 on the paper's R*, else 0."""
+
+        def vote(y: Tensor, is_data: Tensor, *fields: Tensor) -> tuple[Tensor, Tensor]:
+            own = as_estimate(Posterior(*fields), observation.window)
+            distortion_var = own.error_var.add_(own.noise_var[..., None] + TINY)
+            labels, log_reliability = decide(y, own.cfr, distortion_var, observation.qam)
+            reliable = most_reliable(log_reliability, is_data, self.reliable_fraction)
+            return labels.add_(1).mul_(reliable), energy(y)
+
+        tensors = (observation.y, observation.is_data[:, None], *posterior)
+        votes, received = map_blocks(vote, tensors, observation.window.carriers)
+        return agreed_votes(votes, _hears_signal(observation, received), topology)
+
+
+def _hears_signal(observation: Observation, received: Tensor) -> Tensor:
+    """Whether each antenna's ``received`` energy is more than noise alone would give."""
+    if observation.noise_var is None:
+        return received > 0
+    used = observation.used.sum(-1, keepdim=True)
+    return received > observation.noise_var * (used + 3 * math.sqrt(observation.window.carriers))
+
+
+def _enlarged_equations(observation: Observation, votes: Tensor) -> Equations:
+    qam, y = observation.qam, observation.y
+    points = qam.symbols(torch.arange(qam.order, device=y.device), y.dtype)
+    symbol_of_vote = torch.cat([points.new_zeros(1), points])
+
+    def block(y: Tensor, votes: Tensor, pilots: Tensor) -> Equations:
+        symbols = symbol_of_vote.index_select(0, votes.flatten().int()).view_as(y)
+        return carrier_equations(y, symbols.add_(pilots), observation.window)
+
+    tensors = (y, votes, observation.pilot_grid[:, None])
+    return Equations(*map_blocks(block, tensors, observation.window.carriers))

@@ -1,0 +1,77 @@
+"""RS1's marginals over all subsets of the detected taps (section III-C)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mimo_torch.blocks import block_rows, even_slices
+from mimo_torch.complexmath import power
+from mimo_torch.paper.greedy import dependence_tolerance
+
+# Work doubles with each tap. Past this many, the first (strongest) picks count as active.
+ENUMERATED_TAPS = 12
+
+
+def subset_marginals(gram: Tensor, correlation: Tensor, log_odds: Tensor) -> Tensor:
+    """The posterior chance ``[depth, antennas]`` that each detected tap is active.
+
+    Args:
+        gram: complex ``[depth, depth, antennas]``, with a unit diagonal.
+        correlation: complex ``[depth, antennas]``, scaled so that energies are log likelihoods.
+        log_odds: ``[depth, antennas]``.
+    """
+    depth, antennas = log_odds.shape
+    rows = block_rows(max(2 ** min(depth, ENUMERATED_TAPS), depth**2) // 4 + 1, gram.device)
+    blocks = [
+        _enumerate(gram[..., block], correlation[..., block], log_odds[..., block])
+        for block in even_slices(antennas, rows)
+    ]
+    return torch.cat(blocks, -1)
+
+
+def _enumerate(gram: Tensor, correlation: Tensor, log_odds: Tensor) -> Tensor:
+    depth = len(log_odds)
+    held = max(0, depth - ENUMERATED_TAPS)
+    # Each subset so far keeps the Schur complement of the undecided taps, as its diagonal and the
+    # columns below it. Deciding a tap doubles the subset axis, which is the last but one.
+    diagonal = log_odds.new_ones(depth, 1, log_odds.shape[-1])
+    columns = [gram[tap + 1 :, tap, None] for tap in range(depth)]
+    correlation = correlation[:, None]
+    log_posterior = torch.zeros_like(diagonal[0])
+
+    for tap in range(depth):
+        inverse = torch.threshold(diagonal[0], dependence_tolerance(diagonal.dtype), math.inf)
+        inverse = inverse.reciprocal_()
+        gain = torch.addcmul(log_odds[tap], power(correlation[0]), inverse)
+        column, keep = columns[0], tap >= held
+        log_posterior = (
+            _branch(log_posterior, log_posterior + gain, keep) if keep else log_posterior
+        )
+        if tap == depth - 1:
+            break
+        multiplier = column * -inverse
+        conjugate = column.conj().resolve_conj()
+        reduced = torch.addcmul(diagonal[1:], power(column), inverse, value=-1)
+        diagonal = _branch(diagonal[1:], reduced, keep)
+        residual = torch.addcmul(correlation[1:], multiplier, correlation[0])
+        correlation = _branch(correlation[1:], residual, keep)
+        columns = [
+            _branch(rest, torch.addcmul(rest, multiplier[i + 1 :], conjugate[i]), keep)
+            for i, rest in enumerate(columns[1:])
+        ]
+
+    if not held:
+        log_posterior[0] = -math.inf  # the paper leaves out the empty support
+    # The floor keeps exp from subnormal numbers, which are slow.
+    mass = log_posterior.sub_(log_posterior.amax(0)).clamp_min_(-80).exp_()
+    active = []
+    for _ in range(depth - held):
+        without, including = mass.chunk(2)
+        active.append(including.sum(0))
+        mass = without + including
+    return torch.stack([mass[0]] * held + active[::-1]) / mass[0]
+
+
+def _branch(without: Tensor, including: Tensor, keep_without: bool) -> Tensor:
+    return torch.cat([without, including], -2) if keep_without else including

@@ -1,0 +1,64 @@
+"""Mix the least-squares fits of nested supports, and give the error covariance of the mix.
+
+Antennas come last, as in ``Path``. ``weights [depth, antennas]`` are the supports' posteriors.
+"""
+
+import torch
+from torch import Tensor
+
+from mimo_torch.ofdm.window import DelayWindow
+from mimo_torch.paper.greedy import Path
+
+
+def suffix_sum(values: Tensor) -> Tensor:
+    """Entry i is the sum of ``values[i:]``."""
+    return values.flip(0).cumsum(0).flip(0)
+
+
+def nested_weights(gain: Tensor, barred: Tensor | None) -> Tensor:
+    """Posteriors of the nested supports, from each step's ``gain`` in log posterior.
+
+    The supports from a ``barred`` step on get none.
+    """
+    if barred is not None:
+        gain = gain.masked_fill(barred, 0)
+    # Summing backwards keeps the huge first gains of a clean signal out of the small ones.
+    forgone = torch.cat([suffix_sum(gain[1:]), torch.zeros_like(gain[:1])])
+    if barred is not None:
+        forgone = forgone.masked_fill(barred, torch.inf)
+    return torch.softmax(-forgone, 0)
+
+
+def mixed_gains(path: Path, weights: Tensor) -> Tensor:
+    """The approximate MMSE estimate on ``path.taps``, complex ``[depth, antennas]``."""
+    remaining = path.projection * suffix_sum(weights)
+    gains = []
+    for step in reversed(range(len(remaining))):
+        gains.append(remaining[step] * path.inverse_diagonal[step])
+        remaining = remaining[:step] - path.lower[step, :step].conj() * gains[-1]
+    return torch.stack(gains[::-1])
+
+
+def mixed_inverse_gram(path: Path, weights: Tensor) -> Tensor:
+    """The weighted sum of the supports' inverse Gram matrices, ``[depth, depth, antennas]``."""
+    inverse, total = torch.zeros_like(path.lower), torch.zeros_like(path.lower)
+    for step, share in enumerate(suffix_sum(weights)):
+        row = inverse[step, : step + 1]
+        row[:step] = -(path.lower[step, :step, None] * inverse[:step, :step]).sum(0)
+        row[step] = 1
+        row *= path.inverse_diagonal[step]
+        total[: step + 1, : step + 1].addcmul_((row.conj() * share)[:, None], row)
+    return total
+
+
+def carrier_variance(taps: Tensor, covariance: Tensor, window: DelayWindow) -> Tensor:
+    """The diagonal of ``F R F^H``, ``[..., carriers]``, as one FFT of ``R`` summed by lag.
+
+    ``taps`` is ``[..., depth]`` and ``covariance``, which is ``R``, ``[..., depth, depth]``.
+    """
+    bins = window.carriers // 2 + 1
+    lag = (taps[..., None, :] - taps[..., :, None]).flatten(-2) % window.carriers
+    # The upper half of a Hermitian spectrum is implied; it goes to a bin that is then dropped.
+    by_lag = covariance.new_zeros(*taps.shape[:-1], bins + 1)
+    by_lag.scatter_add_(-1, lag.clamp_max_(bins), covariance.flatten(-2))
+    return torch.fft.irfft(by_lag[..., :bins], n=window.carriers, norm="forward").clamp_min_(0)

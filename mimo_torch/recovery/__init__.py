@@ -1,1 +1,0 @@
-"""The mathematics of recovering a channel. Internal."""

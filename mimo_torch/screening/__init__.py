@@ -1,0 +1,1 @@
+"""What every family needs around an estimate: settings, outliers and the self-check."""

@@ -1,0 +1,41 @@
+"""Imports run down the layers only."""
+
+import ast
+import tomllib
+from pathlib import Path
+
+import mimo_torch
+
+PACKAGE = Path(mimo_torch.__file__).parent
+LAYERS = [
+    *("harness", "sionna_adapter", "__init__", "api", "registry", "baselines", "beams", "joint"),
+    *("paper", "screening", "channels", "estimator", "arrays", "ofdm"),
+    *("blocks", "complexmath", "checks"),
+]
+FRAMEWORKS = {"lightning", "hydra", "omegaconf", "matplotlib"}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_run_down_the_layers():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for root, *rest in imported(path):
+            assert layer == "harness" or root not in FRAMEWORKS, f"{path} imports {root}"
+            if root == "mimo_torch":
+                assert LAYERS.index(rest[0]) >= LAYERS.index(layer), f"{path} imports {rest[0]}"
+                assert (layer, rest[0]) != ("joint", "paper"), f"{path} imports the paper"
+
+
+def test_every_folder_is_shipped():
+    settings = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())
+    folders = {path.parent.relative_to(PACKAGE.parent) for path in PACKAGE.rglob("__init__.py")}
+    wanted = {".".join(folder.parts) for folder in folders} | {"mimo_torch.conf"}
+    assert set(settings["tool"]["setuptools"]["packages"]) == wanted
