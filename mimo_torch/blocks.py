@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -12,11 +13,17 @@ from torch import Tensor
 _CPU_ELEMENTS = 2**18
 _ACCELERATOR_ELEMENTS = 2**25  # few large kernels matter more there than the cache
 
-# glibc returns freed memory to the system above a threshold that follows the largest block freed
-# so far, up to 32 MiB. Freeing one untouched block raises it, and spares every later call the
-# page faults of fetching its working memory anew.
 _HEAP_BYTES = 31 * 2**20
-torch.empty(_HEAP_BYTES, dtype=torch.uint8, device="cpu")
+
+
+@cache
+def warm_heap() -> None:
+    """Spare later calls the page faults of fetching their working memory anew.
+
+    glibc returns freed memory to the system above a threshold that follows the largest block freed
+    so far, up to 32 MiB. Freeing one untouched block raises it.
+    """
+    np.empty(_HEAP_BYTES, np.uint8)
 
 
 def block_rows(width: int, device: torch.device) -> int:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.blocks import allocate, block_rows, even_slices
+from mimo_torch.blocks import allocate, block_rows, even_slices, warm_heap
 from mimo_torch.checks import InputError
 from mimo_torch.complexmath import scaled
 from mimo_torch.ofdm.inputs import holds
@@ -30,6 +30,7 @@ class Estimator(nn.Module, ABC):
         trials, antennas, carriers = observation.y.shape
         if antennas != topology.antennas:
             raise InputError(f"y has {antennas} antennas but the topology has {topology.antennas}")
+        warm_heap()
         at_once = block_rows(max(1, antennas * carriers // 4), observation.y.device)
         if trials <= at_once:
             return self._estimate_scaled(observation, topology)

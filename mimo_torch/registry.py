@@ -1,9 +1,9 @@
 """Estimators by name."""
 
-import inspect
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from dataclasses import fields
+from functools import partial
+from typing import Any, NamedTuple
 
 from mimo_torch.baselines.bsbl import Bsbl
 from mimo_torch.baselines.linear import Lmmse, Ls
@@ -14,44 +14,73 @@ from mimo_torch.estimator import Estimator
 from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot
 from mimo_torch.paper.coordinated import Coordinated
-from mimo_torch.paper.data_aided import DataAided
+from mimo_torch.paper.data_aided import RELIABLE_FRACTION, DataAided
 from mimo_torch.paper.pursuit import Pursuit
 from mimo_torch.paper.sabmp import Rs1, Sabmp
-from mimo_torch.paper.sharing.base import Sharing
+from mimo_torch.paper.sharing.base import ROUNDS, Sharing
 from mimo_torch.paper.sharing.checkpoint import load_sharing, shipped_sharing
 from mimo_torch.paper.sharing.integer import IntegerSharing
 from mimo_torch.paper.sharing.marginal import MarginalSharing
 
+_SEARCH = tuple(field.name for field in fields(Pursuit))
+_RELIABLE = (*_SEARCH, "reliable_fraction")
 
-def _trained(model: str, /, checkpoint: str | None = None, rounds: int | None = None) -> Sharing:
-    return (
+
+class _Recipe(NamedTuple):
+    """``build`` takes the ``options`` that were given, and ``rounds`` too if it ``exchanges``."""
+
+    build: Callable[..., Estimator]
+    options: tuple[str, ...] = ()
+    exchanges: bool = True
+
+
+def _coordinated(
+    sharing: Callable[[int], Sharing], rounds: int = ROUNDS, **search: Any
+) -> Coordinated:
+    return Coordinated(sharing(rounds), Pursuit(**search))
+
+
+def _learned(
+    model: str, checkpoint: str | None = None, rounds: int | None = None, **search: Any
+) -> Coordinated:
+    sharing = (
         shipped_sharing(model, rounds) if checkpoint is None else load_sharing(checkpoint, rounds)
     )
+    return Coordinated(sharing, Pursuit(**search))
 
 
-# Each part is built from the parts before it, and from the options that its signature names.
-_PARTS: dict[str, tuple[Callable[..., Any], ...]] = {
-    "sabmp": (Pursuit, Sabmp),
-    "rs1": (Pursuit, Rs1),
-    "mb_p": (MarginalSharing, Pursuit, Coordinated),
-    "ib_p": (IntegerSharing, Pursuit, Coordinated),
-    "mb_r": (MarginalSharing, Pursuit, Coordinated, DataAided),
-    "ib_r": (IntegerSharing, Pursuit, Coordinated, DataAided),
-    "learned_p": (partial(_trained, "network"), Pursuit, Coordinated),
-    "learned_r": (partial(_trained, "network"), Pursuit, Coordinated, DataAided),
-    "learned_linear_p": (partial(_trained, "linear"), Pursuit, Coordinated),
-    "joint_p": (JointPilot,),
-    "joint_r": (JointData,),
-    "oracle_ls": (OracleLs,),
-    "genie_ls": (GenieLs,),
-    "bsbl": (Bsbl,),
-    "somp": (Somp,),
-    "ls": (Ls,),
-    "lmmse": (Lmmse,),
+def _data_aided(
+    pilot_only: Callable[..., Coordinated],
+    reliable_fraction: float = RELIABLE_FRACTION,
+    **options: Any,
+) -> DataAided:
+    return DataAided(pilot_only(**options), reliable_fraction)
+
+
+_mb, _ib = partial(_coordinated, MarginalSharing), partial(_coordinated, IntegerSharing)
+_network, _linear = partial(_learned, "network"), partial(_learned, "linear")
+
+_RECIPES = {
+    "sabmp": _Recipe(lambda **search: Sabmp(Pursuit(**search)), _SEARCH, exchanges=False),
+    "rs1": _Recipe(lambda **search: Rs1(Pursuit(**search)), _SEARCH, exchanges=False),
+    "mb_p": _Recipe(_mb, _SEARCH),
+    "ib_p": _Recipe(_ib, _SEARCH),
+    "mb_r": _Recipe(partial(_data_aided, _mb), _RELIABLE),
+    "ib_r": _Recipe(partial(_data_aided, _ib), _RELIABLE),
+    "learned_p": _Recipe(_network, ("checkpoint", *_SEARCH)),
+    "learned_r": _Recipe(partial(_data_aided, _network), ("checkpoint", *_RELIABLE)),
+    "learned_linear_p": _Recipe(_linear, ("checkpoint", *_SEARCH)),
+    "joint_p": _Recipe(JointPilot, ("oversampling", "iterations", "adaptations")),
+    "joint_r": _Recipe(JointData, ("oversampling", "detections")),
+    "oracle_ls": _Recipe(OracleLs, exchanges=False),
+    "genie_ls": _Recipe(GenieLs, exchanges=False),
+    "bsbl": _Recipe(Bsbl, ("iterations",)),
+    "somp": _Recipe(Somp),
+    "ls": _Recipe(Ls, exchanges=False),
+    "lmmse": _Recipe(Lmmse, ("covariance",), exchanges=False),
 }
-_ROLES = {"sharing": Sharing, "pursuit": Pursuit, "coordinated": Coordinated}
 
-ALGORITHMS = tuple(_PARTS)
+ALGORITHMS = tuple(_RECIPES)
 
 
 def build_estimator(algo: str, rounds: int | None = None, **options: Any) -> Estimator:
@@ -60,25 +89,16 @@ def build_estimator(algo: str, rounds: int | None = None, **options: Any) -> Est
     ``rounds`` has no effect on an algorithm that exchanges nothing.
     """
     one_of("algo", algo, ALGORITHMS)
-    known = option_names(algo)
-    if unknown := sorted(options.keys() - known):
-        raise InputError(
-            f"{algo} has no option {unknown[0]!r}; its options are: {', '.join(known) or 'none'}"
-        )
+    recipe = _RECIPES[algo]
+    if unknown := sorted(options.keys() - recipe.options):
+        known = ", ".join(recipe.options) or "none"
+        raise InputError(f"{algo} has no option {unknown[0]!r}; its options are: {known}")
     if rounds is not None:
-        options["rounds"] = whole("rounds", rounds, 0)
-    values = {name: value for name, value in options.items() if value is not None}
-    for part in _PARTS[algo]:
-        built = part(**{name: values[name] for name in _parameters(part) if name in values})
-        values |= {role: built for role, kind in _ROLES.items() if isinstance(built, kind)}
-    return built
+        rounds = whole("rounds", rounds, 0)
+    if recipe.exchanges:
+        options["rounds"] = rounds
+    return recipe.build(**{name: value for name, value in options.items() if value is not None})
 
 
-def option_names(algo: str) -> list[str]:
-    names = (name for part in _PARTS[algo] for name in _parameters(part))
-    return [name for name in names if name not in (*_ROLES, "rounds", "args", "kwargs")]
-
-
-@cache
-def _parameters(part: Callable[..., Any]) -> list[str]:
-    return list(inspect.signature(part).parameters)
+def option_names(algo: str) -> tuple[str, ...]:
+    return _RECIPES[algo].options

@@ -4,7 +4,8 @@ from torch import Tensor
 
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.paper.equations import Equations
-from mimo_torch.paper.pursuit import CERTAIN, Prior, Pursuit
+from mimo_torch.paper.posterior import CERTAIN, Prior
+from mimo_torch.paper.pursuit import Pursuit
 from mimo_torch.paper.sabmp import as_estimate
 
 

@@ -1,5 +1,7 @@
 """Fit the channel to many carriers at once, with one delay profile for the whole array."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -55,50 +57,86 @@ def dense_fit(
 ) -> Estimate[Tensor]:
     """Learn the profile on ``oversampling`` delays a tap and return the posterior mean.
 
+    The weighted least-squares fit of the window's subspace is ``z = B c + noise``, with one atom of
+    B a delay. The estimate is ``R (R + N)^-1 z``, with ``R = B diag(profile) B^T`` and N the
+    noise covariance of the fit.
+
     ``symbols`` has one group; ``snr [trials, 1]`` sets the weight of uncertain ones, if any.
     """
     y, window = observation.y, observation.window
     space = subspace(window, y.dtype, y.device)
-    exact = subspace(window, torch.complex128, y.device)
     trust = symbols.trust(y.real.new_ones(1, 1) if snr is None else snr)
     weights = (trust * power(symbols.mean)).double()
     matched, received = _matched(observation, symbols.mean, trust, space)
 
-    # From here on the data are the least-squares fit, in coordinates that make the atoms real.
-    to_real = exact.parity.conj()[:, None] * exact.to_taps.conj()
-    gram = exact.gram(weights)
-    jitter = max(_JITTER, torch.finfo(y.dtype).eps) * weights.mean(-1, keepdim=True)
-    gram.diagonal(dim1=-2, dim2=-1).add_(jitter + TINY)
-    half = triangular_inverse(torch.linalg.cholesky_ex(gram).L) * exact.parity
-    covariance = to_real @ pooled_covariance(matched) @ to_real.mH
+    fit = _least_squares(observation, matched, weights)
+    evidence = _evidence(observation, fit, received, trust)
     grid = delay_grid(window, oversampling)
-    dictionary = RealDictionary(real_coordinates(window, grid, y.device), half.mH @ half)
-    evidence = _evidence(observation, half @ covariance @ half.mH, half, received, trust)
-
-    periodogram = dictionary.quadratic(covariance)
-    level = periodogram / (oversampling * weights.sum(-1, keepdim=True) ** 2).clamp_min(TINY)
-    start = Profile(level.clamp_min(TINY**2), _first_noise_var(evidence, received, trust))
+    dictionary = RealDictionary(real_coordinates(window, grid, y.device), fit.half.mH @ fit.half)
+    start = Profile(
+        _periodogram(dictionary, fit, weights, oversampling),
+        _first_noise_var(evidence, received, trust),
+    )
     penalty = sparsity_penalty(weights.new_tensor(grid), y.shape[1], _DEVIATIONS)
     profile = learn_profile(dictionary, evidence, start, _ITERATIONS, penalty)
 
-    # A Wiener filter's error covariance is the filter times the noise covariance.
-    wiener = dictionary.signal_covariance(profile).to(half.dtype) @ dictionary.inverse(profile)
-    noise = dictionary.noise_shape * profile.noise_var[..., None, None]
-    refined = wiener @ refinement(evidence.covariance, wiener, noise)
-    to_fit = dictionary.noise_shape @ to_real
-    from_matched = to_real.mH @ refined @ to_fit
-    taps = (matched @ from_matched[:, 0].mT).to(y.dtype)
-    # The refined prior is fitted to these very antennas, so only part of its promise is kept.
-    honest = torch.lerp(refined, wiener, min(1, 0.5 + 4 / y.shape[1]))
-    error = ((to_real.mH @ honest @ to_fit)[:, 0] * profile.noise_var[..., None]).to(y.dtype)
-    tap_noise = profile.noise_var / weights.mean(-1).clamp_min(TINY)
-    taps, error_var = _drop_absent_taps(taps, error, tap_noise.to(trust.dtype), space)
+    from_matched, error = _wiener(dictionary, profile, evidence, fit, y.shape[1])
+    taps = (matched @ from_matched.mT).to(y.dtype)
+    tap_noise = (profile.noise_var / weights.mean(-1).clamp_min(TINY)).to(trust.dtype)
+    taps, error_var = _drop_absent_taps(taps, error.to(y.dtype), tap_noise, space)
     return Estimate(
         to_carriers(taps, space, window),
         taps[..., : window.num_taps] / window.carriers**0.5,
         error_var,
         profile.noise_var.to(trust.dtype).expand(y.shape[:2]),
     )
+
+
+class _Fit(NamedTuple):
+    """Least squares, in coordinates that make the atoms real; all ``[..., size, size]``.
+
+    Attributes:
+        to_real: takes the matched filter's taps to those coordinates.
+        half: ``half^H half`` is the inverse Gram matrix G^-1, so ``z = G^-1 matched``.
+        covariance: of the matched filter's output, over the antennas.
+    """
+
+    to_real: Tensor
+    half: Tensor
+    covariance: Tensor
+
+
+def _least_squares(observation: Observation, matched: Tensor, weights: Tensor) -> _Fit:
+    exact = subspace(observation.window, torch.complex128, matched.device)
+    to_real = exact.parity.conj()[:, None] * exact.to_taps.conj()
+    gram = exact.gram(weights)
+    jitter = max(_JITTER, torch.finfo(observation.y.dtype).eps) * weights.mean(-1, keepdim=True)
+    gram.diagonal(dim1=-2, dim2=-1).add_(jitter + TINY)
+    half = triangular_inverse(torch.linalg.cholesky_ex(gram).L) * exact.parity
+    return _Fit(to_real, half, to_real @ pooled_covariance(matched) @ to_real.mH)
+
+
+def _periodogram(dictionary: RealDictionary, fit: _Fit, weights: Tensor, steps: int) -> Tensor:
+    """``|b^T matched|^2 / (sum of weights)^2``, shared among the ``steps`` delays of a tap."""
+    norm = (steps * weights.sum(-1, keepdim=True) ** 2).clamp_min(TINY)
+    return (dictionary.quadratic(fit.covariance) / norm).clamp_min(TINY**2)
+
+
+def _wiener(
+    dictionary: RealDictionary, profile: Profile, evidence: Evidence, fit: _Fit, antennas: int
+) -> tuple[Tensor, Tensor]:
+    """The filter on the matched filter's taps, and its error covariance: ``[trials, size, size]``.
+
+    The filter is ``W = R (R + N)^-1`` after ``refinement``, and its error covariance is ``W N``.
+    """
+    wiener = dictionary.signal_covariance(profile).to(fit.half.dtype) @ dictionary.inverse(profile)
+    noise = dictionary.noise_shape * profile.noise_var[..., None, None]
+    refined = wiener @ refinement(evidence.covariance, wiener, noise)
+    to_fit = dictionary.noise_shape @ fit.to_real
+    # The refined prior is fitted to these very antennas, so only part of its promise is kept.
+    honest = torch.lerp(refined, wiener, min(1, 0.5 + 4 / antennas))
+    error = (fit.to_real.mH @ honest @ to_fit)[:, 0] * profile.noise_var[..., None]
+    return (fit.to_real.mH @ refined @ to_fit)[:, 0], error
 
 
 def _matched(
@@ -115,10 +153,9 @@ def _matched(
     return matched.to(torch.complex128), energy.double().mean(1, keepdim=True)
 
 
-def _evidence(
-    observation: Observation, white: Tensor, half: Tensor, received: Tensor, trust: Tensor
-) -> Evidence:
-    """From the covariance ``white`` of the whitened fit. What the fit leaves over is noise."""
+def _evidence(observation: Observation, fit: _Fit, received: Tensor, trust: Tensor) -> Evidence:
+    """The covariance of ``z``. What the fit leaves of the ``received`` energy is noise."""
+    half, white = fit.half, fit.half @ fit.covariance @ fit.half.mH
     rows = (trust > 0).sum(-1)
     resolution = max(NOISE_FLOOR, 4 * torch.finfo(trust.dtype).eps)
     floor = (resolution * received / rows).clamp_min(TINY)

@@ -6,7 +6,8 @@ from mimo_torch.arrays.topology import Topology
 from mimo_torch.estimator import Estimator
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.paper.equations import Equations, pilot_equations
-from mimo_torch.paper.pursuit import Posterior, Prior, Pursuit
+from mimo_torch.paper.posterior import Posterior, Prior
+from mimo_torch.paper.pursuit import Pursuit
 from mimo_torch.paper.sabmp import as_estimate
 from mimo_torch.paper.sharing.base import FirstSearch, Sharing
 

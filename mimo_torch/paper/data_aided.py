@@ -13,10 +13,12 @@ from mimo_torch.estimator import Estimator
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.paper.coordinated import Coordinated
 from mimo_torch.paper.equations import Equations, carrier_equations
-from mimo_torch.paper.pursuit import Posterior, Prior
+from mimo_torch.paper.posterior import Posterior, Prior
 from mimo_torch.paper.reliability import decide, most_reliable
 from mimo_torch.paper.sabmp import as_estimate
 from mimo_torch.paper.sharing.agreement import agreed_votes, agreement_bits
+
+RELIABLE_FRACTION = 0.95
 
 
 class DataAided(Estimator):
@@ -25,7 +27,9 @@ class DataAided(Estimator):
     ``reliable_fraction`` is the paper's U as a share of the data carriers.
     """
 
-    def __init__(self, coordinated: Coordinated, reliable_fraction: float = 0.95) -> None:
+    def __init__(
+        self, coordinated: Coordinated, reliable_fraction: float = RELIABLE_FRACTION
+    ) -> None:
         super().__init__()
         self.coordinated = coordinated
         self.reliable_fraction = positive("reliable_fraction", reliable_fraction, 1)

@@ -11,7 +11,8 @@ from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.paper.equations import pilot_equations
 from mimo_torch.paper.mixture import carrier_variance
-from mimo_torch.paper.pursuit import Posterior, Pursuit
+from mimo_torch.paper.posterior import Posterior
+from mimo_torch.paper.pursuit import Pursuit
 
 
 class Sabmp(Estimator):

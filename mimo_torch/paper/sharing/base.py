@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.checks import whole
 from mimo_torch.paper.equations import Equations
-from mimo_torch.paper.pursuit import Posterior, Prior
+from mimo_torch.paper.posterior import Posterior, Prior
 
 ROUNDS = 3
 
