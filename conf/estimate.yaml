@@ -23,6 +23,7 @@ noise_var: null
 sparsity: null
 
 rounds: null
+as_printed: null  # true runs the paper's estimators exactly as printed
 dtype: complex64
 device: cpu
 batch_size: null

@@ -12,6 +12,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 rounds: null  # a number, auto, or null for the algorithm's own default
+as_printed: null  # true runs the paper's estimators exactly as printed; others ignore it
 trials: 100
 batch_size: null  # trials at a time; null fits them to the array
 pictures: true

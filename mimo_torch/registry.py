@@ -15,15 +15,17 @@ from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot
 from mimo_torch.paper.coordinated import Coordinated
 from mimo_torch.paper.data_aided import RELIABLE_FRACTION, DataAided
+from mimo_torch.paper.printed import PrintedPursuit
 from mimo_torch.paper.pursuit import Pursuit
 from mimo_torch.paper.sabmp import Rs1, Sabmp
-from mimo_torch.paper.sharing.base import ROUNDS, Sharing
+from mimo_torch.paper.sharing.base import ROUNDS
 from mimo_torch.paper.sharing.checkpoint import load_sharing, shipped_sharing
 from mimo_torch.paper.sharing.integer import IntegerSharing
-from mimo_torch.paper.sharing.marginal import MarginalSharing
+from mimo_torch.paper.sharing.marginal import MarginalSharing, PrintedMarginalSharing
 
 _SEARCH = tuple(field.name for field in fields(Pursuit))
-_RELIABLE = (*_SEARCH, "reliable_fraction")
+_PAPER = ("as_printed", *_SEARCH)
+_U = "reliable_fraction"
 
 
 class _Recipe(NamedTuple):
@@ -34,10 +36,20 @@ class _Recipe(NamedTuple):
     exchanges: bool = True
 
 
-def _coordinated(
-    sharing: Callable[[int], Sharing], rounds: int = ROUNDS, **search: Any
-) -> Coordinated:
-    return Coordinated(sharing(rounds), Pursuit(**search))
+def _pursuit(as_printed: bool = False, **search: Any) -> Pursuit:
+    one_of("as_printed", as_printed, (True, False))
+    return PrintedPursuit(**search) if as_printed else Pursuit(**search)
+
+
+def _mb(rounds: int = ROUNDS, **search: Any) -> Coordinated:
+    pursuit = _pursuit(**search)
+    if pursuit.as_printed:
+        return Coordinated(PrintedMarginalSharing(rounds, pursuit.belief_floor), pursuit)
+    return Coordinated(MarginalSharing(rounds), pursuit)
+
+
+def _ib(rounds: int = ROUNDS, **search: Any) -> Coordinated:
+    return Coordinated(IntegerSharing(rounds), _pursuit(**search))
 
 
 def _learned(
@@ -57,18 +69,17 @@ def _data_aided(
     return DataAided(pilot_only(**options), reliable_fraction)
 
 
-_mb, _ib = partial(_coordinated, MarginalSharing), partial(_coordinated, IntegerSharing)
 _network, _linear = partial(_learned, "network"), partial(_learned, "linear")
 
 _RECIPES = {
-    "sabmp": _Recipe(lambda **search: Sabmp(Pursuit(**search)), _SEARCH, exchanges=False),
-    "rs1": _Recipe(lambda **search: Rs1(Pursuit(**search)), _SEARCH, exchanges=False),
-    "mb_p": _Recipe(_mb, _SEARCH),
-    "ib_p": _Recipe(_ib, _SEARCH),
-    "mb_r": _Recipe(partial(_data_aided, _mb), _RELIABLE),
-    "ib_r": _Recipe(partial(_data_aided, _ib), _RELIABLE),
+    "sabmp": _Recipe(lambda **search: Sabmp(_pursuit(**search)), _PAPER, exchanges=False),
+    "rs1": _Recipe(lambda **search: Rs1(_pursuit(**search)), _PAPER, exchanges=False),
+    "mb_p": _Recipe(_mb, _PAPER),
+    "ib_p": _Recipe(_ib, _PAPER),
+    "mb_r": _Recipe(partial(_data_aided, _mb), (*_PAPER, _U)),
+    "ib_r": _Recipe(partial(_data_aided, _ib), (*_PAPER, _U)),
     "learned_p": _Recipe(_network, ("checkpoint", *_SEARCH)),
-    "learned_r": _Recipe(partial(_data_aided, _network), ("checkpoint", *_RELIABLE)),
+    "learned_r": _Recipe(partial(_data_aided, _network), ("checkpoint", *_SEARCH, _U)),
     "learned_linear_p": _Recipe(_linear, ("checkpoint", *_SEARCH)),
     "joint_p": _Recipe(JointPilot, ("oversampling", "iterations", "adaptations")),
     "joint_r": _Recipe(JointData, ("oversampling", "detections")),

@@ -4,3 +4,4 @@ defaults:
   - _self_
 name: mb_r
 reliable_fraction: null
+as_printed: ${oc.select:as_printed,null}

@@ -3,3 +3,4 @@ defaults:
   - /pursuit@_here_
   - _self_
 name: rs1
+as_printed: ${oc.select:as_printed,null}

@@ -10,6 +10,6 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      case: sia,sva,rayleigh
+      case: fading_sia,fading_sva,sia,sva,rayleigh
       algo: mb_r,ib_r,mb_p,ib_p
       pilots: 2,4,6,8,10,12,16,22,32,42

@@ -5,13 +5,13 @@ defaults:
 pictures: false
 plot:
   title: "Experiment 5: the effect of D on IB-P"
-  x: snr_db
-  lines: rounds
+  x: rounds
+  lines: snr_db
   metrics: [ber, nmse_db]
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      case: sia_8_pilots,sva
+      case: fading_sia_8_pilots,fading_sva,sia_8_pilots,sva
       rounds: 1,2,3,4,5
       snr_db: 5,10,15,20,25

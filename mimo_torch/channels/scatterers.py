@@ -42,6 +42,22 @@ class PointScatterers:
     def draw(
         self, topology: Topology, window: DelayWindow, trial: int, generator: torch.Generator
     ) -> Channel:
+        length = self.path_lengths(topology, window, generator)
+        wavelength, tap_length = SPEED_OF_LIGHT / self.frequency, SPEED_OF_LIGHT / self.bandwidth
+        reflection = torch.randn(self.sparsity, dtype=torch.complex128, generator=generator)
+        gains = reflection * phasor(-2 * math.pi * length / wavelength) * self.distance / length
+        delay = (length - self.distance) / tap_length
+        pulse = torch.sinc(torch.arange(window.num_taps) - delay[..., None])
+        cir = (gains[..., None] * pulse).sum(1)
+
+        kept = power(cir).topk(self.sparsity).indices
+        cir = torch.zeros_like(cir).scatter_(-1, kept, cir.gather(-1, kept))
+        return Channel.from_taps(cir / power(cir).sum(-1).mean().sqrt(), window)
+
+    def path_lengths(
+        self, topology: Topology, window: DelayWindow, generator: torch.Generator
+    ) -> Tensor:
+        """Place terminal and scatterers at random: metres ``[antennas, sparsity]``."""
         whole("sparsity", self.sparsity, 1, window.num_taps)
         if topology.positions is None:
             raise InputError("scatterers need an array with a geometry, not one given as edges")
@@ -61,17 +77,8 @@ class PointScatterers:
         senders = terminal.repeat(topology.streams, 1)
         senders[:, 0] += torch.arange(topology.streams) * wavelength / 2
         senders = senders.repeat_interleave(topology.antennas // topology.streams, 0)
-        length = sum((ends[:, None] - scatterers).norm(dim=-1) for ends in (senders, antennas))
-        assert isinstance(length, Tensor)
-        reflection = torch.randn(self.sparsity, dtype=torch.complex128, generator=generator)
-        gains = reflection * phasor(-2 * math.pi * length / wavelength) * self.distance / length
-        delay = (length - self.distance) / tap_length
-        pulse = torch.sinc(torch.arange(window.num_taps) - delay[..., None])
-        cir = (gains[..., None] * pulse).sum(1)
-
-        kept = power(cir).topk(self.sparsity).indices
-        cir = torch.zeros_like(cir).scatter_(-1, kept, cir.gather(-1, kept))
-        return Channel.from_taps(cir / power(cir).sum(-1).mean().sqrt(), window)
+        outward, back = ((ends[:, None] - scatterers).norm(dim=-1) for ends in (senders, antennas))
+        return outward + back
 
 
 def _directions(count: int, generator: torch.Generator) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from mimo_torch.arrays.rules import SPEED_OF_LIGHT, auto_rounds
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import ChannelSource
+from mimo_torch.channels.fading import SpaceInvariant, SpaceVariant
 from mimo_torch.channels.link import Link
 from mimo_torch.channels.rayleigh import SparseRayleigh
 from mimo_torch.channels.recorded import Recorded
@@ -32,6 +33,8 @@ from mimo_torch.registry import build_estimator
 _SOURCES: dict[str, Callable[..., ChannelSource]] = {
     "rayleigh": SparseRayleigh,
     "scatterers": PointScatterers,
+    "sia": SpaceInvariant,
+    "sva": SpaceVariant,
     "cdl": Cdl,
     "umi": Umi,
 }
@@ -102,7 +105,14 @@ def configured_estimator(config: dict[str, Any], link: Link) -> Estimator:
         if isinstance(link.source, Cdl | Umi):
             bandwidth = link.source.subcarrier_spacing * link.window.carriers
             spacing = SPEED_OF_LIGHT / link.source.frequency / 2
-        rounds = auto_rounds(link.topology, bandwidth, spacing, link.source.sparsity, link.pilots)
+        rounds = auto_rounds(
+            link.topology,
+            bandwidth,
+            spacing,
+            link.source.sparsity,
+            link.pilots,
+            as_printed=bool(options.get("as_printed")),
+        )
     return build_estimator(name, rounds, **options)
 
 

@@ -32,6 +32,9 @@ class Coordinated(Estimator):
         """The second search, and the shared prior that it used."""
         equations = pilot_equations(observation)
         prior = self.shared_prior(observation, self.share(observation, equations, topology)[-1])
+        if self.pursuit.as_printed:  # one T_max serves all of an antenna's searches
+            own_depth = self.pursuit.initial_prior(observation, equations).own_depth
+            prior = prior._replace(own_depth=own_depth)
         return self.pursuit.solve(equations, prior, observation.noise_var, covariance=True), prior
 
     def shared_prior(self, observation: Observation, beliefs: Tensor) -> Prior:

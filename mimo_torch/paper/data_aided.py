@@ -8,7 +8,7 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.blocks import map_blocks
 from mimo_torch.checks import positive
-from mimo_torch.complexmath import TINY, energy
+from mimo_torch.complexmath import TINY, energy, power
 from mimo_torch.estimator import Estimator
 from mimo_torch.ofdm.observation import Estimate, Observation
 from mimo_torch.paper.coordinated import Coordinated
@@ -47,25 +47,31 @@ class DataAided(Estimator):
         from_pilots, shared = self.coordinated.search(observation, topology)
         votes = self._agreed(observation, from_pilots, topology)
         equations = _enlarged_equations(observation, votes)
-        # An antenna that gained few carriers must not fit more taps than they can carry.
-        own_depth = (equations.rows // 2).clamp_min(shared.depth)
-        prior = Prior(shared.log_odds, pursuit.depth(observation, window.carriers), own_depth)
+        prior = shared
+        if not pursuit.as_printed:
+            # More carriers allow a deeper search, but not more taps than half of those gained.
+            own_depth = (equations.rows // 2).clamp_min(shared.depth)
+            prior = Prior(shared.log_odds, pursuit.depth(observation, window.carriers), own_depth)
         posterior = pursuit.solve(equations, prior, observation.noise_var, covariance=True)
         return as_estimate(posterior, window)
 
     def _agreed(self, observation: Observation, posterior: Posterior, topology: Topology) -> Tensor:
         """int16 ``[trials, antennas, carriers]``: label + 1 on the paper's R*, else 0."""
+        as_printed = self.coordinated.pursuit.as_printed
 
         def vote(y: Tensor, is_data: Tensor, *fields: Tensor) -> tuple[Tensor, Tensor]:
             own = as_estimate(Posterior(*fields), observation.window)
             distortion_var = own.error_var.add_(own.noise_var[..., None] + TINY)
+            if as_printed:  # the printed density has this variance after equalising, too
+                distortion_var.mul_(power(own.cfr)).add_(TINY)
             labels, log_reliability = decide(y, own.cfr, distortion_var, observation.qam)
             reliable = most_reliable(log_reliability, is_data, self.reliable_fraction)
             return labels.add_(1).mul_(reliable), energy(y)
 
         tensors = (observation.y, observation.is_data[:, None], *posterior)
         votes, received = map_blocks(vote, tensors, observation.window.carriers)
-        return agreed_votes(votes, _hears_signal(observation, received), topology)
+        voting = _hears_signal(observation, received) | as_printed
+        return agreed_votes(votes, voting, topology)
 
 
 def _hears_signal(observation: Observation, received: Tensor) -> Tensor:

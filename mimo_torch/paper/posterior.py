@@ -12,6 +12,7 @@ from mimo_torch.paper.marginals import subset_marginals
 from mimo_torch.paper.mixture import mixed_gains, mixed_inverse_gram, nested_weights
 
 CERTAIN = 1e20  # log odds that no evidence outweighs
+_AMPLE = 80.0  # as good as certain, without rounding away the evidence for other taps
 _BARRED = -1e30  # log odds of a step past an antenna's own T_max
 
 
@@ -127,7 +128,7 @@ class Search:
         picked = self.correlation.gather(-1, taps.T).T.contiguous() * self.to_likelihood
         lag_zero = self.gram_row * lags.shape[-1] + lags.shape[-1] // 2
         gram = lags.take((taps + lag_zero)[:, None] - taps)
-        return subset_marginals(gram, picked, self.step_odds.contiguous())
+        return subset_marginals(gram, picked, self.step_odds.clamp_max(_AMPLE).contiguous())
 
     def _residual_noise(self) -> Tensor:
         """The residual per spare carrier, on the support that is likeliest under unknown noise."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -29,6 +29,8 @@ class Pursuit:
         max_support: the largest T_max when the sparsity is unknown.
         belief_floor: beliefs are kept this far from 0 and 1. It is the paper's lambda_small.
     """
+
+    as_printed: ClassVar[bool] = False
 
     search_scale: float = 0.5
     reweigh: float = 0.7

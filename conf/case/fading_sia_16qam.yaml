@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /channel: sia
+qam: 16
