@@ -87,13 +87,7 @@ def estimate(
         geometry = options.pop("bandwidth", None), options.pop("spacing", None)
         if None in geometry:
             raise InputError("rounds='auto' needs bandwidth (Hz) and spacing (metres)")
-        rounds = auto_rounds(
-            topology,
-            *geometry,
-            sparsity,
-            observation.pilots,
-            as_printed=bool(options.get("as_printed")),
-        )
+        rounds = auto_rounds(topology, *geometry, sparsity, observation.pilots)
     truth = {name: options.pop(name) for name in ("support", "symbols") if name in options}
     estimator = build_estimator(algo, rounds, **options)
     if truth:

@@ -1,4 +1,7 @@
-"""The paper's equations, one antenna at a time, as slowly and plainly as they are printed."""
+"""The default estimators, one antenna at a time: the paper with the choices of docs/choices.md.
+
+``printed.py`` has the paper alone.
+"""
 
 import itertools
 import math
@@ -51,6 +54,7 @@ def rs1(a, y, prior, noise_var, depth, pursuit):
     prior = np.clip(prior, pursuit.belief_floor, 1 - pursuit.belief_floor)
     search_var = pursuit.search_scale * np.mean(abs(y) ** 2) or noise_var
     weigh_var = noise_var**pursuit.reweigh * search_var ** (1 - pursuit.reweigh)
+    search_var, weigh_var = (v / (2 * pursuit.likelihood_factor) for v in (search_var, weigh_var))
     taps = greedy(a, y, prior, search_var, depth)
     nested = [taps[: size + 1] for size in range(depth)]
     weights = normalised([log_posterior(a, y, support, prior, weigh_var) for support in nested])

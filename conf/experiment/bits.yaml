@@ -6,7 +6,7 @@ tell_noise: false
 tell_sparsity: false
 pictures: false
 plot:
-  title: Accuracy against bits exchanged (8 pilots; 10 dB)
+  title: Accuracy against bits exchanged, with 8 pilots at 10 dB SNR
   x: bits_per_antenna
   lines: algo
   metrics: [nmse_db]

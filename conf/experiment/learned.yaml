@@ -2,10 +2,10 @@
 # Learned against fixed sharing: on the training family, and on settings never trained on.
 pictures: false
 plot:
-  title: Learned against fixed sharing
-  x: pilots
+  title: Gain over the fixed averaging of MB-P
+  x: case
   lines: algo
-  metrics: [nmse_db, gain_db]
+  metrics: [gain_db]
   baseline: mb_p
 hydra:
   mode: MULTIRUN

@@ -38,20 +38,10 @@ def most_rounds(bandwidth: float, spacing: float) -> int:
 
 
 def auto_rounds(
-    topology: Topology,
-    bandwidth: float,
-    spacing: float,
-    sparsity: float | None,
-    pilots: int,
-    *,
-    as_printed: bool = False,
+    topology: Topology, bandwidth: float, spacing: float, sparsity: float | None, pilots: int
 ) -> int:
-    """The array's longest side for an SIA, else ``most_rounds``; at least ``fewest_rounds``.
-
-    Unless ``as_printed``, an SVA gets no more rounds than an SIA of its shape.
-    """
+    """The array's longest side for an SIA, else ``most_rounds``; at least ``fewest_rounds``."""
     rounds = max(topology.one_stream().shape)
     if not is_space_invariant(topology, bandwidth, spacing):
-        most = most_rounds(bandwidth, spacing)
-        rounds = most if as_printed else min(rounds, most)
+        rounds = most_rounds(bandwidth, spacing)
     return max(rounds, 0 if sparsity is None else fewest_rounds(sparsity, pilots))

@@ -105,14 +105,7 @@ def configured_estimator(config: dict[str, Any], link: Link) -> Estimator:
         if isinstance(link.source, Cdl | Umi):
             bandwidth = link.source.subcarrier_spacing * link.window.carriers
             spacing = SPEED_OF_LIGHT / link.source.frequency / 2
-        rounds = auto_rounds(
-            link.topology,
-            bandwidth,
-            spacing,
-            link.source.sparsity,
-            link.pilots,
-            as_printed=bool(options.get("as_printed")),
-        )
+        rounds = auto_rounds(link.topology, bandwidth, spacing, link.source.sparsity, link.pilots)
     return build_estimator(name, rounds, **options)
 
 

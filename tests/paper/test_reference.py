@@ -1,5 +1,7 @@
 """The paper's estimators against the literal transcription."""
 
+from pathlib import Path
+
 import literal
 import numpy as np
 import pytest
@@ -11,12 +13,13 @@ import mimo_torch
 from mimo_torch import Topology, blocks
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.paper import marginals
+from mimo_torch.paper.data_aided import RELIABLE_FRACTION
 from mimo_torch.paper.equations import pilot_equations
 from mimo_torch.paper.pursuit import Pursuit
 from mimo_torch.paper.reliability import decide
 
 SHAPE, CARRIERS, TAPS, DEPTH = (2, 3), 60, 12, 4
-AS_PRINTED = {"search_scale": 0, "reweigh": 1}
+NOISE_ONLY = {"search_scale": 0, "reweigh": 1}
 
 
 def scenario(seed, **options):
@@ -39,7 +42,7 @@ def each_antenna(case, a, y, priors, pursuit):
     ]
 
 
-@pytest.mark.parametrize("options", [{}, AS_PRINTED])
+@pytest.mark.parametrize("options", [{}, NOISE_ONLY, {"likelihood_factor": 1}])
 @pytest.mark.parametrize("seed", range(3))
 def test_rs1_with_per_tap_priors(seed, options):
     case, a, y = scenario(seed, pilot_gain=np.linspace(0.5, 2, 8))
@@ -179,3 +182,27 @@ def test_block_size_does_not_change_results(algo, monkeypatch):
     monkeypatch.setattr(blocks, "_CPU_ELEMENTS", 900)
     for name, values in case.estimate(algo, rounds=1).arrays().items():
         assert_allclose(values, getattr(whole, name), atol=1e-7)
+
+
+@pytest.mark.parametrize(("pilots", "depth"), [(6, 3), (13, 6), (30, 10)])
+def test_an_unknown_sparsity_is_searched_to_half_the_pilots_at_most(pilots, depth):
+    assert scenario(0, pilots=pilots)[0].estimate("rs1", sparsity=None).taps.shape[-1] == depth
+
+
+def test_an_antenna_that_gains_no_carriers_keeps_to_half_its_pilots():
+    case = simulate(pilots=6, delays=(1, 3, 6, 8, 11, 14), snr_db=60, dtype=complex)
+    found = case.estimate("mb_r", sparsity=None, reliable_fraction=1e-3)
+    assert np.count_nonzero(found.cir, axis=-1).max() == 3
+
+
+def test_a_silent_antenna_cannot_veto_its_neighbours():
+    case = simulate(shape=(1, 3), dtype=complex)
+    y = case.y.copy()
+    y[0, 1] = 0.5 * case.noise_var**0.5 * complex_normal(np.random.default_rng(0), 128)
+    assert case.nmse_db(case.estimate("mb_r", y).cfr, np.s_[:, ::2]) < -30
+
+
+def test_the_defaults_are_the_documented_ones():
+    page = (Path(__file__).parents[2] / "docs" / "choices.md").read_text()
+    for name, value in (vars(Pursuit()) | {"reliable_fraction": RELIABLE_FRACTION}).items():
+        assert f"| `{name}` | {value:g} |" in page

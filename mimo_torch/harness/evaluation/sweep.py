@@ -88,10 +88,29 @@ def _run(config: dict[str, Any], folder: Path) -> Result:
 
 
 def _finished(config: dict[str, Any], folder: Path) -> Result | None:
-    if not is_finished(folder):
-        return None
-    result = Result.load(folder)
-    for key in result.config.keys() - _INCIDENTAL:
-        if result.config[key] != config.get(key):
+    if is_finished(folder):
+        result = Result.load(folder)
+        if key := _difference(result.config, config):
             raise InputError(f"this folder holds results for another {key}; use a new sweep folder")
-    return result
+        return result
+    # An experiment that has gained a swept key finds its older points under shorter names.
+    parts = HydraConfig.get().job.override_dirname.split(",")
+    for part in parts:
+        older = folder.with_name(point_folder(",".join(p for p in parts if p != part)))
+        if part.partition("=")[0] in config and is_finished(older):
+            result = Result.load(older)
+            if not _difference(result.config, config):
+                return result
+    return None
+
+
+def _difference(stored: dict[str, Any], config: dict[str, Any]) -> str | None:
+    """A setting that differs. One that an older release lacked counts as null, its default."""
+    keys = sorted((stored.keys() | config.keys()) - set(_INCIDENTAL))
+    return next((k for k in keys if _given(stored.get(k)) != _given(config.get(k))), None)
+
+
+def _given(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return {key: _given(each) for key, each in value.items() if each is not None}

@@ -1,4 +1,4 @@
-"""The figure of a sweep: a row of panels for each metric, with confidence bands."""
+"""The figure of a sweep: a row of panels for each metric, with confidence intervals."""
 
 import math
 from dataclasses import dataclass
@@ -8,19 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mimo_torch.harness.reports import labels
+
 Row = dict[str, Any]
 
-_LABELS = {
-    "snr_db": "SNR (dB)",
-    "pilots": "Number of pilots (K)",
-    "nmse_db": "NMSE (dB)",
-    "ber": "BER",
-    "success_rate": "Success rate (arrays)",
-    "success_rate_antenna": "Success rate (antennas)",
-    "gain_db": "Paired gain (dB)",
-    "bits_per_antenna": "Bits sent per antenna",
-    "seconds_per_array": "Time per array (s)",
-}
 _PAPER_STYLES = {
     "mb_r": ("red", "|"),
     "ib_r": ("blue", "o"),
@@ -28,28 +19,37 @@ _PAPER_STYLES = {
     "ib_p": ("black", "d"),
     "bsbl": ("black", "^"),
     "oracle_ls": ("green", "s"),
+    "known_channel": ("black", "."),
 }
 _OTHER_COLOURS = ("C1", "C4", "C9", "C6", "C8", "C7", "C0", "C3", "C2", "C5")
-_MOST_COLUMNS = 5
+_DASHES = ("-", "--", ":", "-.")
+_RATES = ("ber", "bler")
+# Swept keys that make a variant of a curve, drawn dashed beside it. Their default comes first.
+VARIANTS: dict[str, tuple[Any, ...]] = {"pilot_pattern": ("random",), "as_printed": (False, None)}
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Which swept keys go on the axis, get a curve each, and get a panel each."""
+    """Which swept keys go on the axis, get a curve each, a dash each and a panel each.
+
+    Against a metric, such as bits, the keys ``along`` move along each curve and label its points.
+    """
 
     x: str
     lines: str
+    dashes: list[str]
     panels: list[str]
+    along: list[str]
     metrics: list[str]
     title: str | None
 
     def panel_of(self, row: Row) -> str:
-        return ", ".join(f"{key}={row[key]}" for key in self.panels)
+        return _in_words(row, self.panels)
 
     def curves(self, rows: list[Row]) -> dict[str, list[Row]]:
         curves: dict[str, list[Row]] = {}
         for row in sorted(rows, key=lambda row: sort_key(row[self.x])):
-            name = ",".join(f"{key}={row[key]}" for key in (*self.panels, self.lines))
+            name = ",".join(f"{key}={row[key]}" for key in (*self.panels, self.lines, *self.dashes))
             curves.setdefault(name, []).append(row)
         return curves
 
@@ -61,66 +61,128 @@ def sort_key(value: Any) -> tuple[bool, float, str]:
 
 def draw_sweep(rows: list[Row], layout: Layout) -> Figure:
     panels = list(dict.fromkeys(map(layout.panel_of, rows)))
-    lines = sorted({row[layout.lines] for row in rows}, key=sort_key)
-    columns, metrics = min(len(panels), _MOST_COLUMNS), len(layout.metrics)
-    bands = math.ceil(len(panels) / columns)
-    size = (max(6.5, 3.7 * columns), 3.2 * metrics * bands + 1)
+    metrics, bands = len(layout.metrics), math.ceil(len(panels) / 4)
+    columns = math.ceil(len(panels) / bands)
+    size = (max(7.5, 3.5 * columns), (3 if metrics * bands > 1 else 4) * metrics * bands + 1)
     figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(metrics * bands, columns, squeeze=False, sharey="row")
-    legend: dict[str, Any] = {}
+    painter, legend = _Painter(rows, layout), {}
     for number in range(bands * columns):
         for place, metric in enumerate(layout.metrics):
             axes = grid[number // columns * metrics + place, number % columns]
             if number >= len(panels):
                 axes.set_visible(False)
                 continue
-            _draw_panel(
-                axes,
-                [r for r in rows if layout.panel_of(r) == panels[number]],
-                layout,
-                metric,
-                lines,
-            )
-            axes.set_title(panels[number] if place == 0 else "")
-            axes.set_ylabel(_LABELS.get(metric, metric) if number % columns == 0 else "")
-            handles, labels = axes.get_legend_handles_labels()
-            legend |= dict(zip(labels, handles, strict=True))
+            painter.panel(axes, [r for r in rows if layout.panel_of(r) == panels[number]], metric)
+            axes.set_title(panels[number] if place == 0 else "", fontsize="medium")
+            if number % columns:
+                axes.set_ylabel("")
+            handles, names = axes.get_legend_handles_labels()
+            legend |= dict(zip(names, handles, strict=True))
     below: Any = "outside lower center"  # missing from matplotlib's type stubs
-    figure.legend(legend.values(), legend.keys(), loc=below, ncols=2 + columns)
+    figure.legend(legend.values(), legend.keys(), loc=below, ncols=max(3, columns + 1))
     figure.suptitle(layout.title or "")
     return figure
 
 
-def _style(line: Any, lines: list[Any]) -> tuple[str, str]:
-    """The paper's colour and marker for its algorithms, and the next free ones for the rest."""
-    if line in _PAPER_STYLES:
-        return _PAPER_STYLES[line]
-    rank = [other for other in lines if other not in _PAPER_STYLES].index(line)
-    return _OTHER_COLOURS[rank % len(_OTHER_COLOURS)], "vPX<>"[rank % 5]
+class _Painter:
+    """Draws the panels of one figure, with the same style for a curve in each."""
 
+    def __init__(self, rows: list[Row], layout: Layout) -> None:
+        self.layout = layout
+        self.lines = sorted({row[layout.lines] for row in rows}, key=sort_key)
+        self.dashes = sorted({self._variant(row) for row in rows})
+        values = list(dict.fromkeys(row[layout.x] for row in rows))
+        numeric = all(isinstance(value, int | float) and math.isfinite(value) for value in values)
+        self.categories = [] if numeric else sorted(values, key=sort_key)
 
-def _draw_panel(axes: Axes, rows: list[Row], layout: Layout, metric: str, lines: list[Any]) -> None:
-    numeric = all(isinstance(r[layout.x], int | float) and math.isfinite(r[layout.x]) for r in rows)
+    def panel(self, axes: Axes, rows: list[Row], metric: str) -> None:
+        axes.grid(alpha=0.3)
+        curves = sorted(self.layout.curves(rows).values(), key=self._rank)
+        if metric == "gain_db":  # the baseline's gain over itself is the zero line
+            curves = [curve for curve in curves if any(row.get(metric) for row in curve)]
+            (axes.axvline if self.categories else axes.axhline)(0, color="black", linewidth=0.8)
+        (self._dots if self.categories else self._curves)(axes, curves, metric)
+        if metric in _RATES and any(row.get(metric, 0) > 0 for row in rows):
+            (axes.set_xscale if self.categories else axes.set_yscale)("log")
 
-    def column(curve: list[Row], key: str) -> np.ndarray:
-        values = np.array([row.get(key, math.nan) for row in curve], float)
-        return np.where(values > 0, values, math.nan) if metric == "ber" else values
+    def _curves(self, axes: Axes, curves: list[list[Row]], metric: str) -> None:
+        layout = self.layout
+        for curve in curves:
+            x, style = [row[layout.x] for row in curve], self._style(curve[0])
+            value, low, high = _with_interval(curve, metric)
+            axes.plot(x, value, **style)
+            if len(x) > 1 and not layout.along:
+                axes.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
+            else:
+                axes.vlines(x, low, high, color=style["color"])
+            if layout.along:
+                self._name_points(axes, curve, value, style["color"])
+        if metric == "ber" and layout.lines == "algo" and curves:
+            known = _column(curves[0], "ber_known_channel", rate=True)
+            x = [row[layout.x] for row in curves[0]]
+            axes.plot(x, known, ":", color="grey", label="Known channel")
+        if layout.x == "bits_per_antenna":
+            axes.set_xscale("log")
+        elif layout.x == "rounds":
+            axes.locator_params("x", integer=True)
+        axes.set(xlabel=labels.quantity(layout.x), ylabel=labels.quantity(metric))
 
-    for curve in layout.curves(rows).values():
-        line = curve[0][layout.lines]
-        colour, marker = _style(line, lines)
-        x: list[Any] = [row[layout.x] if numeric else str(row[layout.x]) for row in curve]
-        label = line if layout.lines == "algo" else f"{layout.lines}={line}"
-        axes.plot(x, column(curve, metric), color=colour, marker=marker, mfc="none", label=label)
-        low, high = column(curve, f"{metric}_low"), column(curve, f"{metric}_high")
-        if numeric and len(x) > 1:
-            axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+    def _dots(self, axes: Axes, curves: list[list[Row]], metric: str) -> None:
+        """Categories run down the side, where their names have room."""
+        for rank, curve in enumerate(curves):
+            offset = 0 if self.layout.x == self.layout.lines else (rank + 0.5) / len(curves) - 0.5
+            places = [self.categories.index(row[self.layout.x]) + 0.6 * offset for row in curve]
+            value, low, high = _with_interval(curve, metric)
+            style = self._style(curve[0]) | {"linestyle": "none"}
+            axes.plot(value, places, **style)
+            axes.hlines(places, low, high, color=style["color"])
+        names = [labels.setting(self.layout.x, value) for value in self.categories]
+        axes.set_yticks(range(len(names)), names)
+        axes.set(xlabel=labels.quantity(metric), ylim=(len(names) - 0.5, -0.5))
+
+    def _name_points(self, axes: Axes, curve: list[Row], values: np.ndarray, colour: str) -> None:
+        names: dict[tuple[float, float], str] = {}
+        for row, value in zip(curve, values, strict=True):
+            name = _in_words(row, self.layout.along).replace("default rounds", "whole array")
+            names.setdefault((row[self.layout.x], value), name)  # a default repeats a point
+        for rank, (point, name) in enumerate(names.items()):
+            lift = {"xytext": (0, -12 if rank % 2 else 6), "textcoords": "offset points"}
+            axes.annotate(name, point, color=colour, fontsize=7, ha="center", **lift)
+
+    def _variant(self, row: Row) -> tuple[bool, str]:
+        unusual = any(row[key] not in VARIANTS[key] for key in self.layout.dashes)
+        return unusual, _in_words(row, self.layout.dashes)
+
+    def _rank(self, curve: list[Row]) -> tuple[int, tuple[bool, str]]:
+        return self.lines.index(curve[0][self.layout.lines]), self._variant(curve[0])
+
+    def _style(self, row: Row) -> dict[str, Any]:
+        """The paper's colour and marker for its algorithms, and the next free ones for the rest."""
+        line = row[self.layout.lines]
+        if line in _PAPER_STYLES:
+            colour, marker = _PAPER_STYLES[line]
         else:
-            axes.vlines(x, low, high, color=colour)
-    if metric == "ber" and any(row["ber"] > 0 for row in rows):
-        axes.plot(x, column(curve, "ber_known_channel"), "--", color="grey", label="known channel")
-        axes.set_yscale("log")
-    if layout.x == "bits_per_antenna":
-        axes.set_xscale("log")
-    axes.set_xlabel(_LABELS.get(layout.x, layout.x))
-    axes.grid(alpha=0.3)
+            rank = [other for other in self.lines if other not in _PAPER_STYLES].index(line)
+            colour, marker = _OTHER_COLOURS[rank % len(_OTHER_COLOURS)], "vPX<>"[rank % 5]
+        return {
+            "color": colour,
+            "marker": marker,
+            "mfc": "none",
+            "linestyle": _DASHES[self.dashes.index(self._variant(row)) % len(_DASHES)],
+            "label": _in_words(row, [self.layout.lines, *self.layout.dashes]),
+        }
+
+
+def _in_words(row: Row, keys: list[str]) -> str:
+    return ", ".join(labels.setting(key, row[key]) for key in keys)
+
+
+def _column(curve: list[Row], key: str, rate: bool) -> np.ndarray:
+    """A rate of zero has no place on a logarithmic axis."""
+    values = np.array([row.get(key, math.nan) for row in curve], float)
+    return np.where(values > 0, values, math.nan) if rate else values
+
+
+def _with_interval(curve: list[Row], metric: str) -> list[np.ndarray]:
+    return [_column(curve, metric + end, metric in _RATES) for end in ("", "_low", "_high")]

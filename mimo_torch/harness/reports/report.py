@@ -3,9 +3,10 @@
 import json
 import shutil
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from mimo_torch.checks import InputError, one_of
 from mimo_torch.harness.evaluation.metrics import paired_gain
@@ -17,14 +18,17 @@ from mimo_torch.harness.files.results import (
     write_csv,
 )
 from mimo_torch.harness.files.writing import atomically
-from mimo_torch.harness.reports.figure import Layout, draw_sweep, sort_key
+from mimo_torch.harness.reports.figure import VARIANTS, Layout, draw_sweep, sort_key
+from mimo_torch.harness.reports.pictures import pixels
 
+_OPTIONAL = ("gain_db", "ber", "bler")  # not every sweep has them
 _COLUMNS = {
     "nmse_db": ".2f",
     "nmse_db_low": ".2f",
     "nmse_db_high": ".2f",
     "gain_db": ".2f",
     "ber": ".2e",
+    "bler": ".3f",
     "success_rate": ".2f",
     "seconds_per_array": ".4f",
 }
@@ -74,7 +78,7 @@ def report(folder: Path, plot: dict[str, Any]) -> int:
     for suffix in ("png", "pdf"):
         with atomically(folder / f"figure.{suffix}") as partial:
             figure.savefig(partial, format=suffix, dpi=110)
-    _write_curves(folder / "curves", rows, layout)
+    _write_curves(folder / "curves", rows, layout, pixels(figure))
     print(f"Results: {folder / 'results.csv'}, figure.png, figure.pdf")
     return len(failed)
 
@@ -105,17 +109,19 @@ def _add_gains(
 
 def _layout(rows: list[dict[str, Any]], swept: list[str], plot: dict[str, Any]) -> Layout:
     known = list(dict.fromkeys(key for row in rows for key in row))
-    numeric = [key for key in swept if all(isinstance(row[key], int | float) for row in rows)]
+    numeric = [key for key in swept if all(type(row[key]) in (int, float) for row in rows)]
     most_values = sorted(numeric or swept, key=lambda key: len({row[key] for row in rows}))
     x = plot["x"] or (most_values[-1] if most_values else "algo")
     rest = sorted((key for key in swept if key != x), key=lambda key: key != "algo")
     lines = plot["lines"] or (rest[0] if rest else "algo")
-    metrics = [name for name in plot["metrics"] if name != "gain_db" or name in known]
+    metrics = [name for name in plot["metrics"] if name not in _OPTIONAL or name in known]
     for key in (x, lines, *metrics):
         one_of("key to plot", key, known)
-    layout = Layout(x, lines, [key for key in rest if key != lines], metrics, plot["title"])
-    # Against a metric, such as bits, the other swept keys move along each curve.
-    return replace(layout, panels=[]) if x.endswith(("_per_antenna", "_per_array")) else layout
+    rest = [key for key in rest if key != lines]
+    dashes = [key for key in rest if key in VARIANTS]
+    rest = [key for key in rest if key not in dashes]
+    panels, along = ([], rest) if x.endswith(("_per_antenna", "_per_array")) else (rest, [])
+    return Layout(x, lines, dashes, panels, along, metrics, plot["title"])
 
 
 def _sweep_table(rows: list[dict[str, Any]], swept: list[str]) -> str:
@@ -128,11 +134,18 @@ def _sweep_table(rows: list[dict[str, Any]], swept: list[str]) -> str:
     return "\n".join("  ".join(map(str.rjust, line, widths)) for line in cells)
 
 
-def _write_curves(folder: Path, rows: list[dict[str, Any]], layout: Layout) -> None:
-    """One TensorBoard run a curve. The step is the swept value if whole, else its rank."""
+def _write_curves(
+    folder: Path, rows: list[dict[str, Any]], layout: Layout, image: np.ndarray
+) -> None:
+    """One TensorBoard run a curve. The step is the swept value if whole, else its rank.
+
+    The figure goes there as an ``image`` too, since TensorBoard's smoothing bends the curves.
+    """
     from torch.utils.tensorboard import SummaryWriter
 
     shutil.rmtree(folder, ignore_errors=True)
+    with SummaryWriter(str(folder)) as writer:
+        writer.add_image("figure", image, dataformats="HWC")
     values = sorted({row[layout.x] for row in rows}, key=sort_key)
     integers = all(isinstance(value, int | float) and value % 1 == 0 for value in values)
     for name, curve in layout.curves(rows).items():

@@ -157,6 +157,7 @@ def test_a_sweep_survives_a_failure_and_resumes(command, capsys):
         EventAccumulator("sweep/curves/algo=mb_p").Reload().Scalars("against_pilots/success_rate")
     )
     assert [event.step for event in curve] == [8, 12, 16]
+    assert EventAccumulator("sweep/curves").Reload().Tags()["images"] == ["figure"]
 
 
 def test_report_refuses_what_it_cannot_read(command):
@@ -202,6 +203,8 @@ def test_an_experiment_runs_in_one_command(command):
     )
     rows = table("out")
     assert {(row["case"], row["rounds"]) for row in rows} == {
-        (case, rounds) for case in ("sia_8_pilots", "sva") for rounds in "13"
+        (case, rounds)
+        for case in ("sia_8_pilots", "sva", "fading_sia_8_pilots", "fading_sva")
+        for rounds in "13"
     }
     assert Path("out/figure.png").stat().st_size > 10_000

@@ -1,0 +1,101 @@
+"""Settings and figures of merit in words, for titles, axes and legends."""
+
+from typing import Any
+
+_AXES = {
+    "snr_db": "SNR (dB)",
+    "ebno_db": "Eb/N0 (dB)",
+    "pilots": "Number of pilots",
+    "rounds": "Rounds of sharing (D)",
+    "sparsity": "Active taps",
+    "algo": "Estimator",
+    "nmse_db": "Mean NMSE (dB)",
+    "nmse_median_db": "Median NMSE (dB)",
+    "ber": "Bit error rate",
+    "bler": "Block error rate",
+    "success_rate": "Success rate of arrays",
+    "success_rate_antenna": "Success rate of antennas",
+    "gain_db": "Paired gain (dB)",
+    "bits_per_antenna": "Bits sent per antenna",
+    "seconds_per_array": "Time per estimate (s)",
+}
+_CHANNELS = {
+    "rayleigh": "Rayleigh taps",
+    "sia": "Fading SIA",
+    "sva": "Fading SVA",
+    "scatterers": "Point scatterers, SIA",
+    "scatterers_sva": "Point scatterers, SVA",
+    "cdl": "CDL",
+    "umi": "UMi",
+    "uma": "UMa",
+    "recorded": "Recorded channels",
+}
+_VALUES: dict[str, dict[Any, str]] = {
+    "algo": {
+        **{name: name.upper().replace("_", "-") for name in ("mb_p", "mb_r", "ib_p", "ib_r")},
+        **{name: name.upper() for name in ("sabmp", "rs1", "somp", "ls", "lmmse")},
+        "bsbl": "BR (block sparse)",
+        "oracle_ls": "Oracle LS",
+        "genie_ls": "Genie LS",
+        "learned_p": "Learned network, pilots",
+        "learned_r": "Learned network, with data",
+        "learned_linear_p": "Learned weights, pilots",
+        "joint_p": "Joint, pilots",
+        "joint_r": "Joint, with data",
+        "beam_p": "Beams, pilots",
+        "beam_r": "Beams, with data",
+        "learned_beam_p": "Learned beams, pilots",
+        "learned_beam_r": "Learned beams, with data",
+        "sionna_ls": "Sionna's LS",
+        "known_channel": "Known channel",
+    },
+    "channel": _CHANNELS,
+    "case": {
+        "rayleigh": _CHANNELS["rayleigh"],
+        "sia": _CHANNELS["scatterers"],
+        "sva": _CHANNELS["scatterers_sva"],
+        "sia_16qam": "Point scatterers, SIA, 16-QAM",
+        "sia_8_pilots": "Point scatterers, SIA, 8 pilots",
+        "fading_sia": _CHANNELS["sia"],
+        "fading_sva": _CHANNELS["sva"],
+        "fading_sia_16qam": "Fading SIA, 16-QAM",
+        "fading_sia_8_pilots": "Fading SIA, 8 pilots",
+        **{f"snr_{snr}": f"Rayleigh, {snr} dB" for snr in (0, 10, 25)},
+        "array_8x8": "8 x 8 antennas",
+        "cylinder": "Cylinder",
+        "taps_128": "128 taps",
+        "laplace": "Laplace taps",
+        "umi": "UMi",
+        "uma": "UMa (unseen)",
+        **{f"cdl_{model}": f"CDL-{model.upper()} (unseen)" for model in "acd"},
+    },
+    "as_printed": {True: "as printed", False: "default settings", None: "default settings"},
+    "rounds": {None: "default rounds", "auto": "D by the paper's rule"},
+}
+_TEMPLATES = {
+    "snr_db": "{} dB SNR",
+    "ebno_db": "{} dB Eb/N0",
+    "qam": "{}-QAM",
+    "sparsity": "{} active taps",
+    "rounds": "D = {}",
+    "pilots": "{} pilots",
+    "pilot_pattern": "{} pilots",
+    "num_taps": "window of {} taps",
+    "carriers": "{} carriers",
+}
+
+
+def quantity(key: str) -> str:
+    """The label of an axis."""
+    return _AXES.get(key, _spaced(key).capitalize())
+
+
+def setting(key: str, value: Any) -> str:
+    """One value of a swept key."""
+    if value in _VALUES.get(key, {}):
+        return _VALUES[key][value]
+    return _TEMPLATES.get(key, _spaced(key) + " {}").format(value)
+
+
+def _spaced(key: str) -> str:
+    return key.removeprefix("algo.").replace("_", " ").replace(".", " ")
