@@ -9,7 +9,7 @@ from common import configure, link_for, nmse_db, print_table, sionna_estimator
 
 import mimo_torch
 from mimo_torch.harness.evaluation import metrics
-from mimo_torch.harness.evaluation.run import apply
+from mimo_torch.harness.evaluation.experiment import apply
 from mimo_torch.harness.scenario import build_link, channel_covariance, configured_estimator
 
 BLIND = "tell_noise=false tell_sparsity=false"

@@ -5,6 +5,7 @@ defaults:
   - array: rectangle
   - channel: rayleigh
   - trainer: cpu
+  - scenario: null  # pusch or sionna_bench: whole slots in place of the link, array and channel
   - experiment: null
   - case: null
   - size: full
@@ -15,6 +16,7 @@ rounds: null  # a number, auto, or null for the algorithm's own default
 as_printed: null  # true runs the paper's estimators exactly as printed; others ignore it
 trials: 100
 batch_size: null  # trials at a time; null fits them to the array
+checks: true  # false skips the self-check, which changes no estimate
 pictures: true
 
 # The figure of a sweep. Null is chosen from the swept keys.
@@ -22,7 +24,7 @@ plot:
   title: null
   x: null
   lines: null
-  metrics: [nmse_db, ber]
+  metrics: [nmse_db, ber, bler]  # those that the scenario has
   baseline: null  # the algorithm that paired gains are measured from
 
 hydra:
@@ -33,7 +35,7 @@ hydra:
     chdir: false
     config:
       override_dirname:
-        exclude_keys: [experiment, trainer, trainer.devices, batch_size, pictures]
+        exclude_keys: [experiment, trainer, trainer.devices, batch_size, pictures, checks]
   callbacks:
     report:
       _target_: mimo_torch.harness.evaluation.sweep.ReportWhenDone

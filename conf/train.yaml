@@ -7,11 +7,10 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-model: network  # or linear: the weights alone
-hidden: 16
-rounds: 3
+model: network  # linear: the weights alone; beams: the sharing of learned_beam_p
 
 # Each scenario draws one entry of every list, in place of the link's own setting.
+# model=beams has a mix of its own.
 mix:
   pilots: [6, 6, 8, 8, 8, 10, 12, 16, 24]
   snr_db: [5, 10, 10, 15, 20, 30]
@@ -19,11 +18,22 @@ mix:
   window_share: [0.25, 0.5, 1, 1, 1, 1]  # of num_taps; only when no channel is chosen
   told: [true, true, true, false]
 
-epochs: 24
-steps_per_epoch: 125
-scenarios_per_step: 6
-validation_scenarios: 200
-learning_rate: 0.01
+# Null takes the model's value from model_defaults.
+hidden: null
+rounds: null
+epochs: null
+steps_per_epoch: null
+scenarios_per_step: null
+validation_scenarios: null
+learning_rate: null
+model_defaults:
+  taps:  # network and linear
+    {hidden: 16, rounds: 3, epochs: 24, steps_per_epoch: 125, scenarios_per_step: 6,
+     validation_scenarios: 200, learning_rate: 0.01}
+  beams:
+    {hidden: 24, rounds: 7, epochs: 14, steps_per_epoch: 250, scenarios_per_step: 3,
+     validation_scenarios: 24, learning_rate: 0.005}
+
 support_loss_weight: 30.0  # of the cross-entropy on the true support, beside the NMSE in dB
 failure_loss_weight: 10.0  # of the NMSE as a ratio, which a mean over trials feels most
 patience: 8  # epochs without a better validation NMSE

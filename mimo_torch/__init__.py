@@ -1,17 +1,39 @@
 """Sparse channel estimation for massive MIMO-OFDM.
 
-The names exported here, and ``mimo_torch.sionna_adapter``, are the public interface.
+The names exported here, and ``mimo_torch.sionna_adapter``, are the public interface. They load at
+first use, so that a command can handle Ctrl-C while torch is still being imported.
 """
 
-from mimo_torch.api import estimate
-from mimo_torch.arrays.rules import auto_rounds, is_space_invariant
-from mimo_torch.arrays.topology import Topology
-from mimo_torch.checks import InputError
-from mimo_torch.estimator import Estimator
-from mimo_torch.ofdm.inputs import observe
-from mimo_torch.ofdm.observation import Estimate
-from mimo_torch.registry import ALGORITHMS, build_estimator
-from mimo_torch.screening.diagnostics import PoorFitWarning
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mimo_torch.api import estimate, estimate_slot
+    from mimo_torch.arrays.rules import auto_rounds, is_space_invariant
+    from mimo_torch.arrays.topology import Topology
+    from mimo_torch.checks import InputError
+    from mimo_torch.estimator import Estimator
+    from mimo_torch.ofdm.estimate import Estimate
+    from mimo_torch.ofdm.inputs import observe
+    from mimo_torch.ofdm.pilots import design_pilots
+    from mimo_torch.registry import ALGORITHMS, build_estimator
+    from mimo_torch.screening.verdict import PoorFitWarning
+
+_HOMES = {
+    "ALGORITHMS": "registry",
+    "Estimate": "ofdm.estimate",
+    "Estimator": "estimator",
+    "InputError": "checks",
+    "PoorFitWarning": "screening.verdict",
+    "Topology": "arrays.topology",
+    "auto_rounds": "arrays.rules",
+    "build_estimator": "registry",
+    "design_pilots": "ofdm.pilots",
+    "estimate": "api",
+    "estimate_slot": "api",
+    "is_space_invariant": "arrays.rules",
+    "observe": "ofdm.inputs",
+}
 
 __all__ = [
     "ALGORITHMS",
@@ -22,7 +44,20 @@ __all__ = [
     "Topology",
     "auto_rounds",
     "build_estimator",
+    "design_pilots",
     "estimate",
+    "estimate_slot",
     "is_space_invariant",
     "observe",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mimo_torch' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"mimo_torch.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,6 +1,6 @@
-"""``estimate``: arrays in, arrays out."""
+"""``estimate`` and ``estimate_slot``: arrays in, arrays out."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,22 @@ from torch import Tensor
 from mimo_torch.arrays.rules import auto_rounds
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.baselines.oracle import OracleLs
-from mimo_torch.checks import InputError, one_of
-from mimo_torch.ofdm.carrier_order import ORDERS, to_fft_order, to_increasing_order
-from mimo_torch.ofdm.inputs import NUM_TAPS, QAM, as_tensor, holds, observe, shape_of, spread
-from mimo_torch.ofdm.observation import Estimate, Observation, OracleObservation
-from mimo_torch.registry import build_estimator
-from mimo_torch.screening.diagnostics import warn_of_aliasing, warn_of_poor_fit
-
-_INTERPOLATORS = ("ls", "lmmse")  # they pass through any pilots, so their fit says nothing
+from mimo_torch.beams.slots import estimate_slots
+from mimo_torch.checks import InputError, one_of, whole
+from mimo_torch.ofdm.carrier_order import (
+    ORDERS,
+    slot_to_increasing_order,
+    to_fft_order,
+    to_increasing_order,
+)
+from mimo_torch.ofdm.estimate import (
+    OF_PROBLEM,
+    Estimate,
+)
+from mimo_torch.ofdm.inputs import AUTO, NUM_TAPS, QAM, as_tensor, holds, observe, shape_of, spread
+from mimo_torch.ofdm.observation import Observation, OracleObservation
+from mimo_torch.ofdm.slot import observe_slot
+from mimo_torch.registry import SLOT_ALGORITHMS, build_estimator
 
 
 def estimate(
@@ -25,9 +33,9 @@ def estimate(
     pilot_index: Any,
     pilot_symbols: Any,
     algo: str = "ib_r",
-    num_taps: int = NUM_TAPS,
-    first_tap: int = 0,
-    qam: int = QAM,
+    num_taps: int | str | None = None,
+    first_tap: int | None = None,
+    qam: int | str | None = None,
     noise_var: Any = None,
     sparsity: float | None = None,
     *,
@@ -47,7 +55,10 @@ def estimate(
         pilot_symbols: complex ``[pilots]`` or ``[..., pilots]``, on the scale of the data.
         algo: one of ``ALGORITHMS``.
         num_taps, first_tap: the delay window, ``first_tap ... first_tap + num_taps - 1`` samples.
-        qam: the order of the square QAM, of unit mean power, on the data carriers.
+            ``num_taps="auto"`` finds it for each problem; ``first_tap`` is then the earliest delay
+            allowed. None is 64 taps from 0, and ``"auto"`` for the beam estimators.
+        qam: the order of the square QAM, of unit mean power, on the data carriers, or ``"auto"``.
+            None is 4, and ``"auto"`` for the beam estimators.
         noise_var: per carrier: one number, ``[...]`` or ``[..., rows, cols]``. None estimates it.
         sparsity: the expected number of active taps. None estimates it.
         rounds: of neighbour exchanges. None takes the algorithm's default. ``"auto"`` applies the
@@ -65,21 +76,25 @@ def estimate(
 
     Raises:
         InputError: a ``ValueError`` that names the cause.
+
+    Warns:
+        PoorFitWarning: some estimates may be far worse than predicted; ``doubtful`` marks them.
     """
     one_of("carrier_order", carrier_order, ORDERS)
     shape = shape_of(y)
+    antenna_axes, automatic = _antenna_axes(shape[:-1], topology), algo in SLOT_ALGORITHMS
     observation = observe(
         y,
         pilot_index,
         pilot_symbols,
-        num_taps=num_taps,
+        num_taps=(AUTO if automatic else NUM_TAPS) if num_taps is None else num_taps,
         first_tap=first_tap,
-        qam=qam,
+        qam=(AUTO if automatic else QAM) if qam is None else qam,
         noise_var=noise_var,
         sparsity=sparsity,
         tap_prior=tap_prior,
         dtype=dtype,
-        antenna_axes=_antenna_axes(shape, topology),
+        antenna_axes=antenna_axes,
     )
     topology = topology or Topology.grid(*shape[-3:-1])
     if isinstance(rounds, str):
@@ -91,6 +106,10 @@ def estimate(
     truth = {name: options.pop(name) for name in ("support", "symbols") if name in options}
     estimator = build_estimator(algo, rounds, **options)
     if truth:
+        if observation.find_window:
+            raise InputError(
+                "a support belongs to a given window; num_taps cannot be 'auto' with it"
+            )
         if not isinstance(estimator, OracleLs):
             raise InputError(f"{algo} takes no support or symbols; only the oracle baselines do")
         observation = _with_truth(observation, shape[:-1], **truth)
@@ -98,30 +117,105 @@ def estimate(
     if carrier_order == "fft":
         observation = to_increasing_order(observation)
     result = estimator(observation, topology)
-    if algo not in _INTERPOLATORS:
-        warn_of_poor_fit(observation, result)
-    if algo not in (*_INTERPOLATORS, "joint_r", "oracle_ls", "genie_ls"):
-        warn_of_aliasing(observation)  # the others do not choose delays by the pilots alone
+    verdict = estimator.check(observation, result, topology)
+    verdict.warn(stacklevel=2)
+    result = replace(result, doubtful=verdict.doubtful)
     if carrier_order == "fft":
-        result = to_fft_order(result, observation.window)
+        result = to_fft_order(result)
 
-    arrays = {name: x.reshape(*shape[:-1], *x.shape[2:]) for name, x in result.arrays().items()}
+    leading = shape[: -1 - antenna_axes]
+    arrays = {
+        name: x.reshape(
+            (*leading, *x.shape[1:]) if name in OF_PROBLEM else (*shape[:-1], *x.shape[2:])
+        )
+        for name, x in result.arrays().items()
+    }
+    return _like(y, arrays)
+
+
+def estimate_slot(
+    y: Any,
+    sent: Any,
+    algo: str = "beam_r",
+    *,
+    polarisations: int = 1,
+    qam: Any = AUTO,
+    num_taps: int | str = AUTO,
+    noise_var: Any = None,
+    first_tap: int | None = None,
+    topology: Topology | None = None,
+    carrier_order: str = "increasing",
+    dtype: torch.dtype | None = None,
+    rounds: int | None = None,
+    sparsity: float | None = None,
+    **options: Any,
+) -> Estimate[Any]:
+    """Estimate every user's channel on a whole slot.
+
+    Args:
+        y: complex ``[..., rows, cols, symbols, carriers]``, NumPy or torch. Leading axes are
+            independent problems. An element that is NaN at every antenna is unused.
+        sent: complex ``[users, symbols, carriers]``, or with the leading axes of ``y``: the value
+            where it is known, 0 where the user is silent, and NaN for unknown data.
+        algo: one of ``ALGORITHMS``, but no oracle. A one-symbol estimator runs on each pilot
+            symbol, and is interpolated in time.
+        polarisations: 2 puts an axis of two before the rows, in ``y`` and in the results.
+        qam: ``"auto"``, one order, or one for each user.
+        noise_var: one number, ``[...]``, or one for each antenna. None estimates it.
+        num_taps, first_tap, topology, carrier_order, dtype, rounds, sparsity, **options: as in
+            ``estimate``.
+
+    Returns:
+        An ``Estimate``. ``cfr`` and ``error_var`` are ``[..., users, rows, cols, symbols,
+        carriers]``; from a data-aided estimator, ``symbols`` is ``[..., users, symbols, carriers]``.
+    """
+    one_of("carrier_order", carrier_order, ORDERS)
+    estimator, shape = build_estimator(algo, rounds, **options), shape_of(y)
+    if isinstance(estimator, OracleLs):
+        raise InputError(f"{algo} needs the true support, which a slot does not come with")
+    array_axes = _antenna_axes(shape[:-2], topology)
+    dual = whole("polarisations", polarisations, 1, 2) == 2
+    if dual and shape[-array_axes - 3 : -array_axes - 2] != (2,):
+        raise InputError(
+            f"with polarisations=2, y must have shape [..., 2, rows, cols, symbols, carriers], not {list(shape)}"
+        )
+    told = {"qam": qam, "num_taps": num_taps, "first_tap": first_tap, "noise_var": noise_var}
+    slot = observe_slot(y, sent, antenna_axes=array_axes + dual, dtype=dtype, **told)
+    topology = (topology or Topology.grid(*shape[-4:-2])).with_polarisations(1 + dual)
+    if carrier_order == "fft":
+        slot = slot_to_increasing_order(slot)
+    result, verdict = estimate_slots(estimator, slot, topology, sparsity=sparsity)
+    verdict.warn(stacklevel=2)
+    if carrier_order == "fft":
+        result = to_fft_order(result)
+
+    leading, array = shape[: -array_axes - dual - 2], shape[-array_axes - dual - 2 : -2]
+    arrays = result.arrays()
+    for name, values in arrays.items():
+        if name not in OF_PROBLEM:
+            values = values.unflatten(1 if name == "noise_var" else 2, array)
+        arrays[name] = values.reshape((*leading, *values.shape[1:]))
+    return _like(y, arrays)
+
+
+def _like(y: Any, arrays: dict[str, Tensor]) -> Estimate[Any]:
     if isinstance(y, Tensor):
         return Estimate(**arrays)
     return Estimate(**{name: values.numpy() for name, values in arrays.items()})
 
 
 def _antenna_axes(shape: tuple[int, ...], topology: Topology | None) -> int:
+    """How many of the last axes of ``shape`` are the array's."""
     if topology is None:
         return 2
     if not isinstance(topology, Topology):
         raise InputError(f"topology must be a mimo_torch.Topology, not {type(topology).__name__}")
-    for axes in (topology.shape, (topology.antennas,), shape[-3:-1]):
-        if shape[-len(axes) - 1 : -1] == axes and np.prod(axes) == topology.antennas:
+    for axes in (topology.shape, (topology.antennas,), shape[-2:]):
+        if shape[-len(axes) :] == axes and np.prod(axes) == topology.antennas:
             return len(axes)
     raise InputError(
-        f"y has shape {list(shape)}, but the topology needs [..., "
-        f"{', '.join(map(str, topology.shape))}, carriers]"
+        f"the axes of y before its grid are {list(shape)}, but the topology needs [..., "
+        f"{', '.join(map(str, topology.shape))}]"
     )
 
 

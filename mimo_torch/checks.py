@@ -14,7 +14,12 @@ LIMITS = {
     "neighbour slots": 2**26,  # antennas x the largest degree
     "taps of a learned profile": 1_024,  # joint_p and joint_r; the cost is cubic in it
     "local covariance entries": 2**27,  # antennas x pilots^2, with neighbour exchanges
+    "users": 24,
+    "symbols": 56,
+    "channel values of one slot": 2**28,  # users x antennas x symbols x carriers
+    "channel values": 2**31,  # the same over all slots of one call
     "file bytes": 8 * 2**30,
+    "text bytes": 2**29,  # parsing takes about ten times as much memory
 }
 
 

@@ -9,8 +9,10 @@ from mimo_torch.baselines.bsbl import Bsbl
 from mimo_torch.baselines.linear import Lmmse, Ls
 from mimo_torch.baselines.oracle import GenieLs, OracleLs
 from mimo_torch.baselines.somp import Somp
+from mimo_torch.beams.estimator import DETECTIONS, Beams
+from mimo_torch.beams.learned import load_beam_sharing
+from mimo_torch.beams.sharing import FixedSharing
 from mimo_torch.checks import InputError, one_of, whole
-from mimo_torch.estimator import Estimator
 from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot
 from mimo_torch.paper.coordinated import Coordinated
@@ -19,9 +21,10 @@ from mimo_torch.paper.printed import PrintedPursuit
 from mimo_torch.paper.pursuit import Pursuit
 from mimo_torch.paper.sabmp import Rs1, Sabmp
 from mimo_torch.paper.sharing.base import ROUNDS
-from mimo_torch.paper.sharing.checkpoint import load_sharing, shipped_sharing
 from mimo_torch.paper.sharing.integer import IntegerSharing
+from mimo_torch.paper.sharing.learned import load_sharing, shipped_sharing
 from mimo_torch.paper.sharing.marginal import MarginalSharing, PrintedMarginalSharing
+from mimo_torch.screening.screened import Screened
 
 _SEARCH = tuple(field.name for field in fields(Pursuit))
 _PAPER = ("as_printed", *_SEARCH)
@@ -31,7 +34,7 @@ _U = "reliable_fraction"
 class _Recipe(NamedTuple):
     """``build`` takes the ``options`` that were given, and ``rounds`` too if it ``exchanges``."""
 
-    build: Callable[..., Estimator]
+    build: Callable[..., Screened]
     options: tuple[str, ...] = ()
     exchanges: bool = True
 
@@ -69,6 +72,14 @@ def _data_aided(
     return DataAided(pilot_only(**options), reliable_fraction)
 
 
+def _beams(**options: Any) -> Beams:
+    return Beams(FixedSharing(), **options)
+
+
+def _learned_beams(checkpoint: str | None = None, **options: Any) -> Beams:
+    return Beams(load_beam_sharing(checkpoint), **options)
+
+
 _network, _linear = partial(_learned, "network"), partial(_learned, "linear")
 
 _RECIPES = {
@@ -83,6 +94,12 @@ _RECIPES = {
     "learned_linear_p": _Recipe(_linear, ("checkpoint", *_SEARCH)),
     "joint_p": _Recipe(JointPilot, ("oversampling", "iterations", "adaptations")),
     "joint_r": _Recipe(JointData, ("oversampling", "detections")),
+    "beam_p": _Recipe(_beams),
+    "beam_r": _Recipe(partial(_beams, detections=DETECTIONS), ("detections",)),
+    "learned_beam_p": _Recipe(_learned_beams, ("checkpoint",)),
+    "learned_beam_r": _Recipe(
+        partial(_learned_beams, detections=DETECTIONS), ("checkpoint", "detections")
+    ),
     "oracle_ls": _Recipe(OracleLs, exchanges=False),
     "genie_ls": _Recipe(GenieLs, exchanges=False),
     "bsbl": _Recipe(Bsbl, ("iterations",)),
@@ -92,9 +109,10 @@ _RECIPES = {
 }
 
 ALGORITHMS = tuple(_RECIPES)
+SLOT_ALGORITHMS = ("beam_p", "beam_r", "learned_beam_p", "learned_beam_r")  # they default to "auto"
 
 
-def build_estimator(algo: str, rounds: int | None = None, **options: Any) -> Estimator:
+def build_estimator(algo: str, rounds: int | None = None, **options: Any) -> Screened:
     """The estimator module called ``algo``. An option of None keeps its default.
 
     ``rounds`` has no effect on an algorithm that exchanges nothing.

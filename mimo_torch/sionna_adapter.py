@@ -1,6 +1,5 @@
 """Any estimator as a Sionna ``BaseChannelEstimator``. It needs the ``sionna`` extra."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,13 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.baselines.oracle import OracleLs
+from mimo_torch.beams.by_symbols import check_streams
+from mimo_torch.beams.slots import estimate_slots
+from mimo_torch.channels.coded_links import sent_on
 from mimo_torch.channels.tr38901 import require_sionna
 from mimo_torch.checks import InputError
-from mimo_torch.joint.joint_data import JointData
-from mimo_torch.ofdm.inputs import NUM_TAPS, QAM, checked_window, observe
-from mimo_torch.paper.data_aided import DataAided
+from mimo_torch.ofdm.inputs import AUTO, spread
+from mimo_torch.ofdm.slot import observe_slot
 from mimo_torch.registry import build_estimator
 
 require_sionna()
@@ -24,16 +25,22 @@ __all__ = ["SionnaEstimator"]
 
 
 class SionnaEstimator(BaseChannelEstimator):
-    """Estimates each stream on each OFDM symbol that holds its pilots, then interpolates in time.
+    """``mimo_torch.estimate_slot`` on a Sionna resource grid. No gradient flows through it.
 
     Args:
-        resource_grid: its guards, DC null and pilot pattern are followed.
-        algo: one of ``mimo_torch.ALGORITHMS``. With several streams it must be pilot-only.
-        array: ``(rows, cols)`` of a single-polarised panel, or a ``Topology`` in Sionna's antenna
-            order. None takes the antennas as a line.
-        num_taps: None is 64, or fewer if the pilots could not tell that many delays apart.
-        static: average the pilot symbols instead of interpolating between them.
-        first_tap, qam, sparsity, **options: as in ``mimo_torch.estimate``.
+        resource_grid: its guards, DC null and pilots are followed, cover codes included.
+        algo: one of ``mimo_torch.ALGORITHMS``. Of those that use the data, only the beam
+            estimators take several streams.
+        array: a Sionna ``PanelArray`` or ``AntennaArray``; ``(rows, cols)`` of a single-polarised
+            one; or a ``Topology`` in Sionna's antenna order. None takes the antennas as a line.
+        num_taps: None finds each stream's delays, from ``first_tap`` on if that is given.
+        qam: None finds each stream's order.
+        static: a one-symbol estimator averages the pilot symbols instead of interpolating.
+        sparsity, **options: as in ``mimo_torch.estimate``.
+
+    Attributes:
+        doubtful: after a call, bool ``[batch, rx]``: the slots that a ``PoorFitWarning`` is about.
+        noise_covariance: after a call of a beam estimator, ``[batch, rx, antennas, antennas]``.
     """
 
     def __init__(
@@ -41,10 +48,10 @@ class SionnaEstimator(BaseChannelEstimator):
         resource_grid: ResourceGrid,
         algo: str = "joint_p",
         *,
-        array: tuple[int, int] | Topology | None = None,
-        num_taps: int | None = None,
-        first_tap: int = 0,
-        qam: int = QAM,
+        array: Any = None,
+        num_taps: int | str | None = None,
+        first_tap: int | None = None,
+        qam: Any = None,
         sparsity: float | None = None,
         static: bool = False,
         precision: str | None = None,
@@ -53,94 +60,76 @@ class SionnaEstimator(BaseChannelEstimator):
     ) -> None:
         super().__init__(resource_grid, precision=precision, device=device)
         self.estimator = build_estimator(algo, **options)
-        self._effective = torch.as_tensor(np.array(resource_grid.effective_subcarrier_ind))
-        self._pilots, self._data = _pilot_and_data_grids(resource_grid, self._effective)
-        self._streams = (resource_grid.num_tx, resource_grid.num_streams_per_tx)
         if isinstance(self.estimator, OracleLs):
             raise InputError(
                 f"{algo} needs the true support, which a Sionna receiver does not have"
             )
-        if isinstance(self.estimator, DataAided | JointData) and len(self._pilots) > 1:
-            raise InputError(
-                f"{algo} decodes the data, which works for one stream only; with "
-                f"{len(self._pilots)} streams choose a pilot-only estimator such as joint_p"
-            )
-        if num_taps is None:
-            num_taps = min(NUM_TAPS, _distinct_delays(self._pilots))
-        checked_window(resource_grid.fft_size, num_taps, first_tap)
-        self._settings: dict[str, Any] = {"num_taps": num_taps, "first_tap": first_tap}
-        self._settings |= {"qam": qam, "sparsity": sparsity}
-        # Sionna numbers a panel's antennas column by column.
-        self._topology = Topology.grid(*array[::-1]) if isinstance(array, tuple | list) else array
-        self._static = static
+        self._sent, self._streams = (
+            sent_on(resource_grid),
+            (resource_grid.num_tx, resource_grid.num_streams_per_tx),
+        )
+        self._effective = torch.as_tensor(np.array(resource_grid.effective_subcarrier_ind))
+        self._settings: dict[str, Any] = {
+            "num_taps": AUTO if num_taps is None else num_taps,
+            "first_tap": first_tap,
+        }
+        self._settings["qam"] = AUTO if qam is None else qam
+        self._by_symbols: dict[str, Any] = {"static": static, "sparsity": sparsity}
+        self._topology, self._order = _layout(array)
+        self.doubtful: Tensor | None = None
+        self.noise_covariance: Tensor | None = None
+        # A grid or a setting that cannot work fails now, not in the first call.
+        trial = observe_slot(torch.ones_like(self._sent[:1]), self._sent, **self._settings)
+        check_streams(self.estimator, trial)
 
     def call(self, y: Tensor, no: Tensor | float) -> tuple[Tensor, Tensor]:
         """``y [batch, rx, antennas, symbols, fft_size]`` to the estimate and its error variance.
 
         Both are ``[batch, rx, antennas, tx, streams, symbols, effective carriers]``.
         """
-        if y.ndim != 5 or y.shape[-2:] != self._pilots.shape[1:]:
+        topology = self._topology or Topology.grid(y.shape[2] if y.ndim == 5 else 1)
+        wanted = (topology.antennas, *self._sent.shape[1:])
+        if y.shape[2:] != wanted:
             raise InputError(
-                f"y has shape {list(y.shape)}, not [batch, rx, antennas, "
-                f"{self._pilots.shape[1]}, {self._pilots.shape[2]}]"
+                f"y has shape {list(y.shape)}, not [batch, rx, {', '.join(map(str, wanted))}]"
             )
         noise_var = torch.as_tensor(no, device=y.device)
         noise_var = noise_var.reshape(noise_var.shape + (1,) * (3 - noise_var.ndim))
-        streams = [self._stream(y, noise_var, stream) for stream in range(len(self._pilots))]
-        cfr, error_var = (
-            torch.stack(parts, 2).unflatten(2, self._streams).unflatten(0, y.shape[:2])
-            for parts in zip(*streams, strict=True)
-        )
-        return cfr, error_var
+        order: Any = slice(None) if self._order is None else self._order.to(y.device)
+        self._sent = self._sent.to(y.device)
+        noise_var = spread("no", noise_var, y.shape[:3])[:, :, order]
+        slot = observe_slot(y[:, :, order], self._sent, noise_var=noise_var, **self._settings)
+        estimate, verdict = estimate_slots(self.estimator, slot, topology, **self._by_symbols)
+        verdict.warn(stacklevel=1)
 
-    def _stream(self, y: Tensor, noise_var: Tensor, stream: int) -> tuple[Tensor, Tensor]:
-        """``[batch x rx, antennas, symbols, effective carriers]``, twice."""
-        pilots, topology = self._pilots[stream], self._topology or Topology.grid(y.shape[2])
-        times = pilots.ne(0).any(-1).nonzero()[:, 0].tolist()
-        estimates = []
-        for time in times:
-            index = pilots[time].nonzero()[:, 0]
-            heard = (pilots[time].ne(0) | self._data[stream, time]).to(y.device)
-            observation = observe(
-                y[..., time, :] * heard,
-                index,
-                pilots[time, index],
-                noise_var=noise_var,
-                **self._settings,
-            )
-            estimates.append(self.estimator(observation, topology))
+        back = order if self._order is None else order.argsort()
+        self.doubtful = verdict.doubtful.view(y.shape[:2])
+        if (covariance := estimate.noise_covariance) is not None:
+            self.noise_covariance = covariance[:, back][:, :, back].unflatten(0, y.shape[:2])
 
-        every = np.arange(len(pilots))
-        weights = np.stack([np.interp(every, times, one) for one in np.eye(len(times))], -1)
-        if self._static:
-            weights[:] = 1 / len(times)
+        def for_sionna(values: Tensor) -> Tensor:
+            values = values[:, :, back].transpose(1, 2)
+            if len(self._effective) < values.shape[-1]:
+                values = values[..., self._effective.to(y.device)]
+            return values.unflatten(2, self._streams).unflatten(0, y.shape[:2])
 
-        def over_time(values: list[Tensor]) -> Tensor:
-            stacked = torch.stack(values, -2)[..., self._effective.to(y.device)]
-            return torch.as_tensor(weights).to(stacked) @ stacked
-
-        return over_time([e.cfr for e in estimates]), over_time([e.error_var for e in estimates])
+        return for_sionna(estimate.cfr), for_sionna(estimate.error_var)
 
 
-def _pilot_and_data_grids(grid: ResourceGrid, effective: Tensor) -> tuple[Tensor, Tensor]:
-    """The pilots' values and bool data positions, both ``[streams, symbols, fft_size]``."""
-    reserved = grid.pilot_pattern.mask.cpu().bool().flatten(0, 1)
-    values = grid.pilot_pattern.pilots.cpu()
-    pilots = values.new_zeros(*reserved.shape[:2], grid.fft_size)
-    pilots[..., effective] = values.new_zeros(reserved.shape).masked_scatter(reserved, values)
-    data = torch.zeros_like(pilots, dtype=torch.bool)
-    data[..., effective] = ~reserved
-    if not pilots.ne(0).flatten(1).any(1).all():
-        raise InputError("the resource grid has a stream without pilots")
-    if (pilots.ne(0).any(0) & ((pilots.ne(0) | data).sum(0) > 1)).any():
-        raise InputError(
-            "the pilots are not orthogonal: another stream sends on a pilot's position"
-        )
-    return pilots, data
-
-
-def _distinct_delays(pilots: Tensor) -> int:
-    """The longest window in which no symbol's comb of pilots confuses two delays."""
-    carriers, combs = pilots.shape[-1], (row.nonzero()[:, 0] for row in pilots.flatten(0, 1))
-    steps = [math.gcd(*comb.diff().tolist()) for comb in combs if len(comb) > 2]
-    return carriers // max(steps, default=1)
+def _layout(array: Any) -> tuple[Topology | None, Tensor | None]:
+    """The topology, and Sionna's number of each of its antennas where the two orders differ."""
+    if array is None or isinstance(array, Topology):
+        return array, None
+    if isinstance(array, tuple | list):  # Sionna numbers a panel's antennas column by column
+        return Topology.grid(*array[::-1]), None
+    if not hasattr(array, "ant_pos"):
+        raise InputError(f"array must be a Sionna array, (rows, cols) or a Topology, not {array!r}")
+    places, count = array.ant_pos.cpu().numpy(), 1 + (array.polarization == "dual")
+    second = np.isin(range(len(places)), array.ant_ind_pol2.cpu().numpy() if count == 2 else [])
+    order = np.lexsort((-places[:, 2], places[:, 1], second))
+    cols, rows = (
+        array.num_cols * array.num_cols_per_panel,
+        array.num_rows * array.num_rows_per_panel,
+    )
+    topology = Topology.grid(cols, rows).with_polarisations(count)
+    return topology, None if (order == range(len(order))).all() else torch.from_numpy(order)

@@ -11,19 +11,42 @@ import mimo_torch
 from mimo_torch import Topology
 from mimo_torch.ofdm.observation import OracleObservation
 
-VARIANTS = [(algo, None) for algo in mimo_torch.ALGORITHMS] + [("joint_p", 2), ("joint_r", 2)]
+# The learned beams are the same class as the fixed ones; one of them stands for both.
+VARIANTS = [(algo, None) for algo in mimo_torch.ALGORITHMS if algo != "learned_beam_r"] + [
+    ("joint_p", 2),
+    ("joint_r", 2),
+]
 pytestmark = pytest.mark.parametrize(("algo", "rounds"), VARIANTS)
 
 
-def check(case, algo, rounds, at_most_db=-15, **options):
-    """Finite output, told or not; and accurate, if the estimator exploits sparsity."""
+def results(case, algo, rounds, **options):
+    """Told noise and sparsity, and not. The output is finite either way."""
     for told in (True, False):
         result = case.estimate(algo, told=told, rounds=rounds, **options)
         assert all(np.isfinite(values).all() for values in result.arrays().values())
         assert (result.error_var >= 0).all()
-        assert case.nmse_db(result.cfr) < (
-            max(at_most_db, 4) if algo in ("ls", "lmmse") else at_most_db
-        )
+        yield result
+
+
+def at_pilots(case):
+    return (..., case.index)
+
+
+def check(case, algo, rounds, at_most_db=-15, **options):
+    """Accurate. The interpolators have too few pilots here, so they are held to those."""
+    for result in results(case, algo, rounds, **options):
+        if algo in ("ls", "lmmse"):
+            assert case.nmse_db(result.cfr, at_pilots(case)) < max(at_most_db, -40)
+        else:
+            assert case.nmse_db(result.cfr) < at_most_db
+
+
+def check_ill_posed(case, algo, rounds, **options):
+    """The pilots cannot determine the channel. It is right where they are, or marked doubtful."""
+    for result in results(case, algo, rounds, **options):
+        real = np.mean(abs(result.cfr - case.cfr) ** 2)
+        assert result.doubtful or real < min(4 * result.error_var.mean(), 0.5)
+        assert case.nmse_db(result.cfr, at_pilots(case)) < -1 or len(case.index) < 4
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
@@ -118,19 +141,13 @@ def test_no_noise(algo, rounds, snr_db, dtype, unused):
 
 
 def test_aliased_pilots(algo, rounds):
-    # Taps 2 and 10 look the same on these pilots, so at worst their power is misplaced.
-    check(simulate(pilots=range(0, 128, 16), delays=(2, 10, 5)), algo, rounds, 6)
+    # Taps 2 and 10 look the same on these pilots.
+    check_ill_posed(simulate(pilots=range(0, 128, 16), delays=(2, 10, 5)), algo, rounds)
 
 
 @pytest.mark.parametrize("pilots", [1, 2, 4])
 def test_more_assumed_taps_than_pilots(algo, rounds, pilots):
-    check(
-        simulate(pilots=pilots),
-        algo,
-        rounds,
-        25 if algo == "oracle_ls" or pilots == 1 else 8,
-        sparsity=9,
-    )
+    check_ill_posed(simulate(pilots=pilots), algo, rounds, sparsity=9)
 
 
 def test_single_antenna(algo, rounds):

@@ -10,7 +10,7 @@ PACKAGE = Path(mimo_torch.__file__).parent
 LAYERS = [
     *("harness", "sionna_adapter", "__init__", "api", "registry", "baselines", "beams", "joint"),
     *("paper", "screening", "channels", "estimator", "arrays", "ofdm"),
-    *("blocks", "complexmath", "checks"),
+    *("checkpoint", "precision", "blocks", "complexmath", "checks"),
 ]
 FRAMEWORKS = {"lightning", "hydra", "omegaconf", "matplotlib"}
 

@@ -139,5 +139,5 @@ def test_aliasing_warning():
 
 def test_importing_the_package_brings_no_framework():
     heavy = "{'lightning', 'hydra', 'matplotlib', 'scipy', 'h5py', 'sionna'}"
-    code = f"import sys, mimo_torch; print(*{heavy} & sys.modules.keys())"
+    code = f"import sys; from mimo_torch import *; print(*{heavy} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

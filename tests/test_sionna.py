@@ -1,19 +1,19 @@
 """The 3GPP channels and the adapter. They need the ``sionna`` extra, which ``dev`` includes."""
 
-import runpy
-import sys
+import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 import torch
-from sionna.phy import config
+from sionna.phy import config, nr
+from sionna.phy.channel import OFDMChannel
+from sionna.phy.channel.tr38901 import CDL
 from sionna.phy.ofdm import BaseChannelEstimator, PilotPattern, ResourceGrid, ResourceGridMapper
 
-from mimo_torch import InputError, Topology, build_estimator
+from mimo_torch import InputError, PoorFitWarning, Topology, build_estimator
 from mimo_torch.channels.link import Link
 from mimo_torch.channels.rayleigh import SparseRayleigh
-from mimo_torch.channels.tr38901 import Cdl, Umi
+from mimo_torch.channels.tr38901 import Cdl, Urban, sionna_panel
 from mimo_torch.harness.evaluation.metrics import score
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow
@@ -23,7 +23,7 @@ LINK = Link(Cdl(), Topology.grid(4, 6), DelayWindow(256, 32), Qam(4), 24, 20, te
 NOISE = 0.01
 
 
-@pytest.mark.parametrize("source", [*map(Cdl, "ABCDE"), Umi()])
+@pytest.mark.parametrize("source", [*map(Cdl, "ABCDE"), Urban("umi"), Urban("uma")])
 def test_channels_repeat_and_are_estimated(source):
     link = replace(LINK, source=source, window=DelayWindow(256, 56))
     states = torch.get_rng_state(), config.torch_rng("cpu").get_state()
@@ -98,20 +98,63 @@ def test_adapter_follows_a_changing_channel():
     assert (static - truth.mean(-2, keepdim=True)).abs().square().mean() < 5e-4
 
 
+@pytest.mark.parametrize(("static", "drift"), [(True, 0), (False, 0), (True, 0.05), (False, 0.1)])
+def test_the_error_variance_follows_the_combining_and_the_change(static, drift):
+    grid = resource_grid(2)
+    y, truth = received(grid, drift)
+    cfr, error_var = SionnaEstimator(grid, static=static)(y, NOISE)
+    assert 0.5 < error_var.mean() / (cfr - truth).abs().square().mean() < 2
+
+
+def test_the_default_window_is_found_and_a_wrong_one_is_warned_of():
+    grid = resource_grid(2)
+    y, truth = received(grid)
+    early = torch.exp(2j * torch.pi * 9 * torch.arange(128) / 128)
+    y, truth = y * early, truth * early[grid.effective_subcarrier_ind]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", PoorFitWarning)
+        cfr, _ = SionnaEstimator(grid)(y.requires_grad_(), NOISE)
+    assert (cfr - truth).abs().square().mean() < 1e-3 and not cfr.requires_grad
+    told = SionnaEstimator(grid, num_taps=16)
+    with pytest.warns(PoorFitWarning):
+        told(y, NOISE)
+    assert told.doubtful.any()
+
+
+@pytest.mark.parametrize(
+    "array", [(2, 3), sionna_panel(1, 2, 3, 3.5e9), sionna_panel(2, 2, 3, 3.5e9)]
+)
+def test_neighbours_in_the_adapter_are_neighbours_on_the_panel(array):
+    panel = sionna_panel(1, *array, 3.5e9) if isinstance(array, tuple) else array
+    topology, places = SionnaEstimator(resource_grid(1), array=array)._topology, panel.ant_pos
+    distance = (places[:, None] - places[topology.neighbours]).norm(dim=-1)
+    assert distance.max() == pytest.approx(0.5 * 299_792_458 / 3.5e9, rel=1e-4)
+
+
+@pytest.mark.parametrize(("algo", "at_most"), [("beam_r", 1e-3), ("joint_p", 1e-2)])
+def test_a_two_layer_pusch_decodes(algo, at_most):
+    config.seed = 1
+    pusch = nr.PUSCHConfig(num_antenna_ports=2, num_layers=2)
+    pusch.carrier.n_size_grid, pusch.dmrs.additional_position = 8, 1
+    transmitter, panel = nr.PUSCHTransmitter(pusch), sionna_panel(2, 2, 3, 3.5e9)
+    terminal = sionna_panel(2, 1, 1, 3.5e9, "omni")
+    model = CDL("C", 300e-9, 3.5e9, terminal, panel, "uplink", min_speed=10.0)
+    channel = OFDMChannel(
+        model, transmitter.resource_grid, normalize_channel=True, return_channel=True
+    )
+    x, bits = transmitter(2)
+    y, truth = channel(x, 0.02)
+    estimator = SionnaEstimator(transmitter.resource_grid, algo, array=panel)
+    assert torch.equal(nr.PUSCHReceiver(transmitter, estimator)(y, 0.02), bits)
+    assert (estimator(y, 0.02)[0] - truth).abs().square().mean() < at_most
+
+
 def test_adapter_refuses_what_cannot_work():
     with pytest.raises(InputError, match="one stream only"):
         SionnaEstimator(resource_grid(2), "joint_r")
-    with pytest.raises(InputError, match="not orthogonal"):
+    with pytest.raises(InputError, match="cannot separate users 0 and 1"):
         SionnaEstimator(resource_grid(2, scattered(2)))
     with pytest.raises(InputError, match="without pilots"):
         SionnaEstimator(resource_grid(1, "empty"))
     with pytest.raises(InputError, match="true support"):
         SionnaEstimator(resource_grid(1), "oracle_ls")
-
-
-def test_the_coded_uplink_example(tmp_path, monkeypatch):
-    arguments = ["--batches", "1", "--batch-size", "2", "--snr-db", "-20", "10", "--draws", "10"]
-    monkeypatch.setattr(sys, "argv", ["example", *arguments, "--output", str(tmp_path)])
-    runpy.run_path(Path(__file__).parents[1] / "examples/sionna_uplink.py", run_name="__main__")
-    rows = [line.split(",") for line in (tmp_path / "bler.csv").read_text().splitlines()[1:]]
-    assert {(row[1], row[2]) for row in rows} == {("-20.0", "1.0"), ("10.0", "0.0")}

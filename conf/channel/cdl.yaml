@@ -6,4 +6,5 @@ channel:
   delay_spread: null  # seconds
   frequency: null  # Hz
   subcarrier_spacing: null  # Hz
+  polarisations: null  # 2 is cross-polarised
 sparsity: null

@@ -11,5 +11,6 @@ hydra:
   sweeper:
     params:
       case: fading_sia,fading_sva,sia,sva,rayleigh
+      pilot_pattern: random,designed
       algo: mb_r,ib_r,mb_p,ib_p
       pilots: 2,4,6,8,10,12,16,22,32,42

@@ -22,12 +22,14 @@ class Topology:
         shape: the antenna axes, which flatten in row-major order.
         positions: ``[antennas, 3]`` in units of the antenna spacing, or None when unknown.
         streams: the terminal's antennas. Above 1, "antennas" are links, terminal antenna first.
+        polarisations: above 1, "antennas" are the elements of each in turn.
     """
 
     neighbours: np.ndarray
     shape: tuple[int, ...]
     positions: np.ndarray | None = None
     streams: int = 1
+    polarisations: int = 1
     _on_device: dict[torch.device, tuple[Tensor, Tensor]] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -67,16 +69,42 @@ class Topology:
             return self
         if self.streams > 1:
             raise InputError("this topology already has a multi-antenna terminal")
-        links = streams * self.antennas
+        return replace(self._repeated(streams), streams=streams)
+
+    def with_polarisations(self, count: int) -> "Topology":
+        """The graph of an array that has an element of each polarisation at every place."""
+        if whole("polarisations", count, 1, 2) == 1:
+            return self
+        if self.streams > 1 or self.polarisations > 1:
+            raise InputError("polarisations need an array that has one, and one terminal antenna")
+        return replace(self._repeated(count), polarisations=count)
+
+    def panel(self) -> tuple[int, int] | None:
+        """The rows and columns of a flat, regular array of one stream; None for any other."""
+        if self.positions is None:
+            return None
+        shape = self.shape[self.polarisations > 1 :]
+        sides = [size for size in shape if size > 1]
+        regular = np.indices(shape).reshape(len(shape), -1).T
+        if len(sides) > 2 or not np.array_equal(
+            self.positions[: len(regular), : len(shape)], regular
+        ):
+            return None
+        rows, cols = [1, 1, *sides][-2:]
+        return rows, cols
+
+    def _repeated(self, copies: int) -> "Topology":
+        """Each copy of an antenna neighbours every copy of itself and of its neighbours."""
+        links = copies * self.antennas
         within_limit("antennas", links)
-        within_limit("neighbour slots", links * streams * (self.neighbours.shape[1] + 1))
+        within_limit("neighbour slots", links * copies * (self.neighbours.shape[1] + 1))
         closed = np.column_stack([np.arange(self.antennas), self.neighbours])
-        reached = np.hstack([closed + stream * self.antennas for stream in range(streams)])
+        reached = np.hstack([closed + copy * self.antennas for copy in range(copies)])
         return Topology(
-            _neighbour_table(links, _edges_of(np.tile(reached, (streams, 1)))),
-            (streams, *self.shape),
-            None if self.positions is None else np.tile(self.positions, (streams, 1)),
-            streams,
+            _neighbour_table(links, _edges_of(np.tile(reached, (copies, 1)))),
+            (copies, *self.shape),
+            None if self.positions is None else np.tile(self.positions, (copies, 1)),
+            polarisations=self.polarisations,
         )
 
     def one_stream(self) -> "Topology":

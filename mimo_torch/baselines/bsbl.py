@@ -6,16 +6,21 @@ from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import covariance_bits
 from mimo_torch.checks import whole
-from mimo_torch.estimator import Estimator
 from mimo_torch.joint.pilot_model import PilotModel
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation
+from mimo_torch.screening.diagnosis import Traits
+from mimo_torch.screening.screened import Screened
 
 
-class Bsbl(Estimator):
+class Bsbl(Screened):
     """A block is one tap across the neighbourhood, with its entries taken as uncorrelated.
 
     The default of one round is the paper's: an antenna and its direct neighbours.
     """
+
+    needs_double = True
+    traits = Traits(whole_samples=True)
 
     def __init__(self, rounds: int = 1, iterations: int = 40) -> None:
         super().__init__()

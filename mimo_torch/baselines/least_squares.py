@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.equations import Equations
 from mimo_torch.paper.posterior import CERTAIN, Prior
 from mimo_torch.paper.pursuit import Pursuit

@@ -9,16 +9,21 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.checks import InputError
 from mimo_torch.complexmath import TINY, energy, power
-from mimo_torch.estimator import Estimator
 from mimo_torch.joint.pilot_model import NOISE_FLOOR, PilotModel
+from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import as_tensor, holds
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.observation import Observation
+from mimo_torch.screening.diagnosis import Traits
+from mimo_torch.screening.screened import Screened
 
 _NOISE_ITERATIONS = 30
 
 
-class _Linear(Estimator):
+class _Linear(Screened):
     """The channel's power, and the noise when it is not told, come from the whole array."""
+
+    needs_double = True
+    window_margin = 0.0  # every tap of the window lets noise in
 
     @abstractmethod
     def _filter(self, observation: Observation, cross: Tensor, seen: Tensor) -> Tensor:
@@ -60,6 +65,8 @@ class _Linear(Estimator):
 class Ls(_Linear):
     """Least squares at the pilots, straight lines between them, the end values held beyond."""
 
+    traits = Traits(resolves_aliases=True)
+
     def _filter(self, observation: Observation, cross: Tensor, seen: Tensor) -> Tensor:
         index, order = observation.pilot_index.sort()
         carriers = torch.arange(cross.shape[1], device=index.device).repeat(len(index), 1)
@@ -78,6 +85,8 @@ class Lmmse(_Linear):
     ``covariance [carriers, carriers]``, which is ``E[H H^H]``, replaces that prior. Only its shape
     matters: it is scaled to the received power.
     """
+
+    traits = Traits(whole_samples=True)
 
     def __init__(self, covariance: Any = None) -> None:
         super().__init__()

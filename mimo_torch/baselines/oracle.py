@@ -5,14 +5,18 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.baselines.least_squares import least_squares
 from mimo_torch.checks import InputError
-from mimo_torch.estimator import Estimator
+from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import has_values
-from mimo_torch.ofdm.observation import Estimate, Observation, OracleObservation
+from mimo_torch.ofdm.observation import Observation, OracleObservation
 from mimo_torch.paper.equations import Equations, carrier_equations, pilot_equations
+from mimo_torch.screening.diagnosis import Traits
+from mimo_torch.screening.screened import Screened
 
 
-class OracleLs(Estimator):
+class OracleLs(Screened):
     """Least squares on the pilots, told the support. Taps that the pilots cannot resolve stay 0."""
+
+    traits = Traits(whole_samples=True, resolves_aliases=True)
 
     def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
         if not isinstance(observation, OracleObservation):

@@ -39,6 +39,8 @@ class Trials:
     def for_oracle(self) -> OracleObservation:
         if self.cir is None:
             raise InputError("oracle_ls and genie_ls need a sparse channel: rayleigh or scatterers")
+        if self.observation.find_window:
+            raise InputError("oracle_ls and genie_ls must be told the window")
         known = {field.name: getattr(self.observation, field.name) for field in fields(Observation)}
         symbols = per_antenna(self.symbols, self.cfr.shape[1])
         return OracleObservation(**known, support=self.cir != 0, symbols=symbols)
@@ -76,6 +78,8 @@ class Link:
     seed: int = 0
     split: str = "test"
     dtype: torch.dtype = torch.complex64
+    tell_window: bool = True
+    tell_qam: bool = True
 
     def __post_init__(self) -> None:
         whole("pilots", self.pilots, 1, self.window.carriers)
@@ -96,6 +100,9 @@ class Link:
         columns = zip(*map(self._trial, trials), strict=True)
         y, index, pilots, used, noise_var, cfr, symbols, *cir = map(torch.stack, columns)
         observation = Observation(y, index, pilots, used, self.window, self.qam)
+        observation = replace(
+            observation, find_window=not self.tell_window, find_qam=not self.tell_qam
+        )
         if self.tell_noise:
             observation = replace(observation, noise_var=noise_var[:, None].expand(y.shape[:2]))
         if self.tell_sparsity:
@@ -105,7 +112,7 @@ class Link:
     def _trial(self, trial: int) -> tuple[Tensor, ...]:
         channel, generator = self.channel(trial), self._generator(trial, "pilots")
         cfr, used, streams = channel.cfr.to(self.dtype), channel.used, self.topology.streams
-        index = place_pilots(used, self.pilots, self.pilot_pattern, generator)
+        index = place_pilots(used, self.pilots, self.pilot_pattern, generator, self.window.num_taps)
         pilots = Qam(4).symbols(torch.randint(4, index.shape, generator=generator), self.dtype)
         shape = (streams, self.window.carriers)
         labels = torch.randint(self.qam.order, shape, generator=self._generator(trial, "data"))
@@ -123,5 +130,9 @@ class Link:
         return y, index, pilots, used, noise_var, cfr, symbols, *cir
 
     def _generator(self, trial: int, stream: str) -> torch.Generator:
-        key = [int(self.seed), SPLITS.index(self.split), trial, _STREAMS.index(stream)]
-        return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+        return generator_of(self.seed, self.split, trial, stream)
+
+
+def generator_of(seed: int, split: str, trial: int, stream: str) -> torch.Generator:
+    key = [int(seed), SPLITS.index(split), trial, _STREAMS.index(stream)]
+    return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))

@@ -5,9 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import Channel
@@ -16,7 +17,8 @@ from mimo_torch.ofdm.window import DelayWindow
 
 _FREQUENCY = 3.5e9
 _SUBCARRIER_SPACING = 30e3
-_OPTIONS = {"precision": "single", "device": "cpu"}
+URBAN = ("umi", "uma")
+ON_CPU = {"precision": "single", "device": "cpu"}
 
 
 def require_sionna() -> None:
@@ -45,15 +47,15 @@ class Cdl:
     def draw(
         self, topology: Topology, window: DelayWindow, trial: int, generator: torch.Generator
     ) -> Channel:
-        with _seeded(generator):
-            paths = _cdl(self, _panel_shape(topology))(1, 1, self.subcarrier_spacing)
-        return _as_channel(paths, topology, window, self.subcarrier_spacing)
+        drop = Drop(self.model, panel_shape(topology), self.frequency, self.delay_spread)
+        return _one_symbol(drop, window, self.subcarrier_spacing, generator)
 
 
 @dataclass(frozen=True)
-class Umi:
-    """Urban microcell, with one terminal dropped anew in every trial and no path loss."""
+class Urban:
+    """UMi or UMa, with one terminal dropped anew in every trial and no path loss."""
 
+    model: str = "umi"
     frequency: float = _FREQUENCY
     subcarrier_spacing: float = _SUBCARRIER_SPACING
     sparsity: int | None = None
@@ -65,24 +67,60 @@ class Umi:
     def draw(
         self, topology: Topology, window: DelayWindow, trial: int, generator: torch.Generator
     ) -> Channel:
-        with _seeded(generator):
-            from sionna.phy.channel import gen_single_sector_topology
-            from sionna.phy.channel.tr38901 import UMi
+        drop = Drop(self.model, panel_shape(topology), self.frequency)
+        return _one_symbol(drop, window, self.subcarrier_spacing, generator)
 
-            model = UMi(
-                carrier_frequency=self.frequency,
-                o2i_model="low",
-                enable_pathloss=False,
-                enable_shadow_fading=False,
-                **_link(_panel_shape(topology), self.frequency),
-            )
-            model.set_topology(*gen_single_sector_topology(1, 1, "umi", **_OPTIONS))
-            paths = model(1, self.subcarrier_spacing)
-        return _as_channel(paths, topology, window, self.subcarrier_spacing)
+
+class Drop(NamedTuple):
+    """Terminals with one omnidirectional antenna, before a panel of 38.901 elements.
+
+    Attributes:
+        model: ``umi``, ``uma``, or a CDL model ``A`` to ``E``.
+        panel: polarisations, rows and columns.
+        speeds: the least and the greatest, in m/s; None leaves the terminals at rest.
+    """
+
+    model: str
+    panel: tuple[int, int, int]
+    frequency: float
+    delay_spread: float = 300e-9
+    speeds: tuple[float, float] | None = None
+
+    def paths(self, users: int, symbols: int, rate: float) -> tuple[Tensor, Tensor]:
+        """Gains ``[users, antennas, symbols, paths]`` and delays ``[users, paths]`` in seconds.
+
+        ``rate`` is in symbols a second. Call it inside ``seeded``.
+        """
+        if self.model in URBAN:
+            gains, delays = _urban(self, users)(symbols, rate)
+            gains = gains[0, 0].transpose(0, 1)
+        else:
+            gains, delays = _cdl(self)(users, symbols, rate)
+        polarisations, rows, cols = self.panel
+        # Sionna numbers a panel by polarisation, then column, then row.
+        gains = gains.reshape(users, polarisations, cols, rows, -1, symbols).transpose(2, 3)
+        return gains.flatten(1, 3).mT, delays.reshape(users, -1)
+
+
+def responses(gains: Tensor, delays: Tensor, carriers: int, spacing: float) -> Tensor:
+    """``[users, antennas, symbols, carriers]`` of ``Drop.paths``. Sionna centres its carriers."""
+    index = torch.arange(carriers) - carriers // 2
+    samples = delays.double()[:, None] * spacing * carriers
+    steering = DelayWindow(carriers, 1).steering(index, samples, torch.complex128)
+    return gains @ steering.mT[:, None].to(gains.dtype)
+
+
+def sionna_panel(
+    polarisations: int, rows: int, cols: int, frequency: float, pattern: str = "38.901"
+) -> Any:
+    from sionna.phy.channel.tr38901 import PanelArray
+
+    kind = ("single", "V") if polarisations == 1 else ("dual", "cross")
+    return PanelArray(rows, cols, *kind, pattern, frequency, **ON_CPU)
 
 
 @contextmanager
-def _seeded(generator: torch.Generator) -> Iterator[None]:
+def seeded(generator: torch.Generator) -> Iterator[None]:
     """Drive Sionna's generator from ours, and hand it back as it was."""
     require_sionna()
     from sionna.phy import config
@@ -96,38 +134,52 @@ def _seeded(generator: torch.Generator) -> Iterator[None]:
         theirs.set_state(state)
 
 
-def _panel_shape(topology: Topology) -> tuple[int, ...]:
-    flat = topology.positions is not None and not topology.positions[:, 2].any()
-    if not flat or len(topology.shape) > 2 or topology.streams > 1:
+def panel_shape(topology: Topology) -> tuple[int, int, int]:
+    shape = topology.shape[topology.polarisations > 1 :]
+    if topology.streams > 1 or len(shape) > 2 or topology.panel() is None:
         raise InputError("the 3GPP channels need a line or a rectangle, and one terminal antenna")
-    return (1, *topology.shape)[-2:]
+    rows, cols = (1, *shape)[-2:]
+    return topology.polarisations, rows, cols
 
 
-def _link(shape: tuple[int, ...], frequency: float) -> dict[str, Any]:
-    from sionna.phy.channel.tr38901 import PanelArray
+def _link(drop: Drop) -> dict[str, Any]:
+    return {
+        "ut_array": sionna_panel(1, 1, 1, drop.frequency, "omni"),
+        "bs_array": sionna_panel(*drop.panel, drop.frequency),
+        "direction": "uplink",
+        **ON_CPU,
+    }
 
-    def panel(rows: int, cols: int, pattern: str) -> Any:
-        return PanelArray(rows, cols, "single", "V", pattern, frequency, **_OPTIONS)
 
-    arrays = {"ut_array": panel(1, 1, "omni"), "bs_array": panel(shape[0], shape[1], "38.901")}
-    return {**arrays, "direction": "uplink", **_OPTIONS}
+def _urban(drop: Drop, users: int) -> Any:
+    from sionna.phy.channel import gen_single_sector_topology
+    from sionna.phy.channel.tr38901 import UMa, UMi
+
+    model = (UMi if drop.model == "umi" else UMa)(
+        carrier_frequency=drop.frequency,
+        o2i_model="low",
+        enable_pathloss=False,
+        enable_shadow_fading=False,
+        **_link(drop),
+    )
+    speeds = dict(zip(("min_ut_velocity", "max_ut_velocity"), drop.speeds or (), strict=False))
+    model.set_topology(*gen_single_sector_topology(1, users, drop.model, **speeds, **ON_CPU))
+    return model
 
 
-@lru_cache(maxsize=1)
-def _cdl(source: Cdl, shape: tuple[int, ...]) -> Any:
+@lru_cache(maxsize=2)
+def _cdl(drop: Drop) -> Any:
     from sionna.phy.channel.tr38901 import CDL
 
+    speeds = dict(zip(("min_speed", "max_speed"), drop.speeds or (), strict=False))
     with torch.random.fork_rng(devices=[]):
-        link = _link(shape, source.frequency)
-        return CDL(source.model, source.delay_spread, source.frequency, **link)
+        return CDL(drop.model, drop.delay_spread, drop.frequency, **speeds, **_link(drop))
 
 
-def _as_channel(paths: Any, topology: Topology, window: DelayWindow, spacing: float) -> Channel:
-    rows, cols = _panel_shape(topology)
-    gains, delays = paths
-    # Sionna numbers a panel's antennas column by column, and centres its carriers.
-    gains = gains.reshape(cols, rows, -1).transpose(0, 1).flatten(0, 1).to(torch.complex128)
-    index = torch.arange(window.carriers) - window.carriers // 2
-    samples = delays.flatten().double() * spacing * window.carriers
-    cfr = gains @ window.steering(index, samples, torch.complex128).T
+def _one_symbol(
+    drop: Drop, window: DelayWindow, spacing: float, generator: torch.Generator
+) -> Channel:
+    with seeded(generator):
+        gains, delays = drop.paths(1, 1, spacing)
+    cfr = responses(gains.to(torch.complex128), delays, window.carriers, spacing)[0, :, 0]
     return Channel(cfr, torch.ones(window.carriers, dtype=torch.bool))

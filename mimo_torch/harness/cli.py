@@ -16,53 +16,64 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from mimo_torch.checks import InputError
+from mimo_torch.harness import terminal
+from mimo_torch.harness.user_config import (
+    CONFIG_FOLDER,
+    blaming_own_files,
+    completed,
+    readable_configs,
+)
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel has the configs inside the package; a checkout has them beside it.
-CONFIG_FOLDER = str(_PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf")
 _PATH_KEYS = (
     *("input", "output", "resume", "channel.path", "algo.checkpoint", "algo.covariance"),
     *("hydra.run.dir", "hydra.sweep.dir", "channel.variable"),
-    *("variables.y", "variables.pilot_index", "variables.pilot_symbols"),
+    *("variables.y", "variables.pilot_index", "variables.pilot_symbols", "variables.sent"),
 )
 
 
 def evaluate_main() -> None:
-    from mimo_torch.harness.evaluation.sweep import run_point
+    with _one_line_errors():  # importing torch takes long enough to be interrupted
+        from mimo_torch.harness.evaluation.sweep import run_point
 
     _run_hydra("evaluate", run_point)
 
 
 def train_main() -> None:
-    from mimo_torch.harness.training.sharing import train
+    with _one_line_errors():
+        from mimo_torch.harness.training.run import train
 
     _run_hydra("train", train)
 
 
 def estimate_main() -> None:
-    from mimo_torch.harness.captures.estimate import estimate_file
+    with _one_line_errors():
+        from mimo_torch.harness.captures.estimate import estimate_file
 
     # Composed by hand: this command leaves no run folder behind.
-    with _one_line_errors(), hydra.initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
+    with (
+        _one_line_errors(),
+        readable_configs(),
+        hydra.initialize_config_dir(CONFIG_FOLDER, version_base="1.3"),
+    ):
         if len(sys.argv) == 1 or {"-h", "--help"} & set(sys.argv):
             print("usage: mimo-estimate input=FILE output=FILE [key=value ...]\n")
             print(OmegaConf.to_yaml(hydra.compose("estimate")))
             return
-        estimate_file(hydra.compose("estimate", _with_quoted_paths(sys.argv[1:], False)))
+        config = hydra.compose("estimate", _with_quoted_paths(sys.argv[1:], False))
+        estimate_file(config, any(word.startswith(("algo=", "algo.")) for word in sys.argv))
 
 
 def example_main() -> None:
-    from mimo_torch.harness.captures.estimate import write_example
-
     parser = argparse.ArgumentParser(description="Write a capture to try mimo-estimate on.")
     parser.add_argument("path", type=Path, help="a new .npz, .mat or .h5 file")
+    parser.add_argument("--slot", action="store_true", help="a slot of four users, not one symbol")
     with _one_line_errors():
-        write_example(parser.parse_args().path)
+        from mimo_torch.harness.captures.example import write_example
+
+        write_example(**vars(parser.parse_args()))
 
 
 def report_main() -> None:
-    from mimo_torch.harness.reports.report import report
-
     parser = argparse.ArgumentParser(description="Merge and plot the finished points of a sweep.")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--x", help="the swept key or metric on the horizontal axis")
@@ -71,17 +82,20 @@ def report_main() -> None:
     parser.add_argument("--baseline", help="the algorithm that paired gains are measured from")
     options = vars(parser.parse_args())
     with _one_line_errors():
+        from mimo_torch.harness.reports.report import report
+
         report(options.pop("folder"), {key: value for key, value in options.items() if value})
 
 
 def _run_hydra(name: str, task: Callable[[DictConfig], Any]) -> None:
     def job(config: DictConfig) -> Any:
-        with _one_line_errors():  # before Hydra can add a line of its own
-            return task(config)
+        with _one_line_errors(), blaming_own_files():  # before Hydra can add a line of its own
+            return task(completed(config, name))
 
+    terminal.RESUME_HINT.clear()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise instead of printing
     sys.argv[1:] = _with_quoted_paths(sys.argv[1:], bool({"-m", "--multirun"} & set(sys.argv)))
-    with _one_line_errors():
+    with _one_line_errors(), readable_configs(), blaming_own_files():
         hydra.main(CONFIG_FOLDER, name, version_base="1.3")(job)()
 
 
@@ -107,7 +121,21 @@ def _one_line_errors() -> Iterator[None]:
     try:
         yield
     except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
-        sys.exit(f"error: {_describe(error)}")
+        sys.exit(" ".join(["error:", _describe(error), *getattr(error, "__notes__", ())]))
+    except ValueError as error:
+        if not hasattr(error, "__notes__"):  # Hydra's word for a malformed list of defaults
+            raise
+        sys.exit(" ".join(["error:", _describe(error), *error.__notes__]))
+    except (KeyboardInterrupt, SystemExit) as stop:
+        # Lightning turns Ctrl-C into a silent exit with status 1.
+        silent = isinstance(stop, SystemExit) and stop.code == 1
+        if isinstance(stop.__context__ if silent else stop, KeyboardInterrupt):
+            print(
+                "; ".join(["interrupted", *(hint() for hint in terminal.RESUME_HINT)]),
+                file=sys.stderr,
+            )
+            sys.exit(130)
+        raise
 
 
 def _describe(error: Exception) -> str:

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,21 +15,22 @@ from torch import Tensor
 from mimo_torch.arrays.rules import SPEED_OF_LIGHT, auto_rounds
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import ChannelSource
+from mimo_torch.channels.clusters import Clusters
 from mimo_torch.channels.fading import SpaceInvariant, SpaceVariant
 from mimo_torch.channels.link import Link
 from mimo_torch.channels.rayleigh import SparseRayleigh
 from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.scatterers import PointScatterers
-from mimo_torch.channels.tr38901 import Cdl, Umi
+from mimo_torch.channels.tr38901 import Cdl, Urban
 from mimo_torch.checks import InputError, one_of, whole
 from mimo_torch.complexmath import power
-from mimo_torch.estimator import Estimator
 from mimo_torch.harness.files.layout import read_grid
 from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.ofdm.carrier_order import ORDERS
-from mimo_torch.ofdm.inputs import as_tensor, checked_window
+from mimo_torch.ofdm.inputs import AUTO, NUM_TAPS, QAM, as_tensor, checked_window
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.registry import build_estimator
+from mimo_torch.screening.screened import Screened
 
 _SOURCES: dict[str, Callable[..., ChannelSource]] = {
     "rayleigh": SparseRayleigh,
@@ -36,7 +38,9 @@ _SOURCES: dict[str, Callable[..., ChannelSource]] = {
     "sia": SpaceInvariant,
     "sva": SpaceVariant,
     "cdl": Cdl,
-    "umi": Umi,
+    "umi": partial(Urban, "umi"),
+    "uma": partial(Urban, "uma"),
+    "plane_waves": Clusters,
 }
 _COVARIANCE_DRAWS = 300
 
@@ -54,11 +58,12 @@ def complex_dtype(name: str) -> torch.dtype:
 def build_link(config: dict[str, Any]) -> Link:
     channel, array = dict(config["channel"]), config["array"]
     kind, carriers = channel.pop("kind"), config["carriers"]
+    polarisations = channel.pop("polarisations", None) or 1
     shape = [array[axis] for axis in ("rows", "cols", "layers") if axis in array]
     one_of("channel.kind", kind, (*_SOURCES, "recorded"))
     source: ChannelSource
     if kind == "recorded":
-        cfr = _read_recording(channel, config["num_taps"])
+        cfr = _read_recording(channel, 8 if config["num_taps"] == AUTO else config["num_taps"])
         source = Recorded(cfr.flatten(1, 2), config["sparsity"])
         shape, carriers = list(cfr.shape[1:3]), cfr.shape[-1]
     else:
@@ -68,14 +73,16 @@ def build_link(config: dict[str, Any]) -> Link:
             raise InputError(f"channel={kind} has no setting {unknown[0]!r}")
         options = {name: value for name, value in channel.items() if value is not None}
         source = _SOURCES[kind](**{n: v for n, v in from_link.items() if n in known} | options)
-    window = checked_window(carriers, config["num_taps"], config["first_tap"])
+    window = checked_window(carriers, _channel_taps(config, carriers), config["first_tap"])
     if source.sparsity is not None:
         whole("sparsity", source.sparsity, 1, window.num_taps)
     return Link(
         source,
-        _topology(array, shape).with_terminal(config["terminal_antennas"]),
+        _topology(array, shape)
+        .with_polarisations(polarisations)
+        .with_terminal(config["terminal_antennas"]),
         window,
-        Qam(config["qam"]),
+        Qam(QAM if config["qam"] == AUTO else config["qam"]),
         whole("pilots", config["pilots"], 1, window.carriers),
         config["snr_db"],
         config["pilot_pattern"],
@@ -83,6 +90,22 @@ def build_link(config: dict[str, Any]) -> Link:
         config["tell_sparsity"],
         config["seed"],
         dtype=complex_dtype(config["dtype"]),
+        tell_window=config["num_taps"] != AUTO and _flag(config, "tell_window"),
+        tell_qam=config["qam"] != AUTO and _flag(config, "tell_qam"),
+    )
+
+
+def _flag(config: dict[str, Any], key: str) -> bool:
+    one_of(key, config.get(key), (True, False, None))
+    return config.get(key) is None or config[key]
+
+
+def _channel_taps(config: dict[str, Any], carriers: int) -> Any:
+    """With "auto", the simulator keeps the usual window, and the estimator has to find it."""
+    return (
+        min(NUM_TAPS, whole("carriers", carriers, 1))
+        if config["num_taps"] == AUTO
+        else config["num_taps"]
     )
 
 
@@ -95,14 +118,14 @@ def algorithm_options(algo: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     return options.pop("name"), options
 
 
-def configured_estimator(config: dict[str, Any], link: Link) -> Estimator:
+def configured_estimator(config: dict[str, Any], link: Link) -> Screened:
     name, options = algorithm_options(config["algo"])
     if isinstance(options.get("covariance"), str):
         options["covariance"] = channel_covariance(link)
     rounds = config["rounds"]
     if rounds == "auto":
         bandwidth, spacing = config["bandwidth"], config["spacing"]
-        if isinstance(link.source, Cdl | Umi):
+        if isinstance(link.source, Cdl | Urban):
             bandwidth = link.source.subcarrier_spacing * link.window.carriers
             spacing = SPEED_OF_LIGHT / link.source.frequency / 2
         rounds = auto_rounds(link.topology, bandwidth, spacing, link.source.sparsity, link.pilots)

@@ -30,7 +30,8 @@ from mimo_torch.joint.subspace import (
     subspace,
     to_carriers,
 )
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation
 
 _JITTER = 1e-9  # keeps the Gram matrix invertible when guard bands hide some directions
 _USUALLY_PRESENT = 0.95
@@ -54,6 +55,7 @@ def dense_fit(
     symbols: Symbols,
     snr: Tensor | None,
     oversampling: int,
+    iterations: int = _ITERATIONS,
 ) -> Estimate[Tensor]:
     """Learn the profile on ``oversampling`` delays a tap and return the posterior mean.
 
@@ -78,7 +80,7 @@ def dense_fit(
         _first_noise_var(evidence, received, trust),
     )
     penalty = sparsity_penalty(weights.new_tensor(grid), y.shape[1], _DEVIATIONS)
-    profile = learn_profile(dictionary, evidence, start, _ITERATIONS, penalty)
+    profile = learn_profile(dictionary, evidence, start, iterations, penalty)
 
     from_matched, error = _wiener(dictionary, profile, evidence, fit, y.shape[1])
     taps = (matched @ from_matched.mT).to(y.dtype)

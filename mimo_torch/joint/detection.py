@@ -4,6 +4,8 @@ The array is first reduced to a few beams that hold nearly all of the signal, so
 detection and estimation can alternate at a cost that does not depend on the number of antennas.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,12 +16,31 @@ from mimo_torch.joint.profile import Profile, trace, triangular_inverse
 from mimo_torch.joint.soft import Symbols, hard_decisions, soft_decisions, with_pilots
 from mimo_torch.joint.subspace import Subspace, subspace
 from mimo_torch.ofdm.observation import Observation
+from mimo_torch.screening.equalise import equalise
+from mimo_torch.screening.statistics import chance_level, masked_quantile
 
 _BEAMS = 12
 # With a window above this share of the carriers, they say too little about each other to start
 # blind or to detect anew; only the pilots' profile helps.
 _WIDEST_WINDOW = 0.7
 _LARGEST_SNR = 1e5  # enough for any QAM order, and safe for a single-precision Cholesky factor
+
+
+class Detection(NamedTuple):
+    """What was detected.
+
+    Attributes:
+        symbols: ``[trials, 1, carriers]``.
+        snr: ``[trials, 1]``, at one antenna.
+        seen, variance: ``[trials, carriers]``, equalised with a channel from the other carriers.
+        jammed: bool ``[trials]``, whether a carrier fits far worse than the others.
+    """
+
+    symbols: Symbols
+    snr: Tensor
+    seen: Tensor
+    variance: Tensor
+    jammed: Tensor
 
 
 def strongest_beams(y: Tensor) -> Tensor:
@@ -33,8 +54,8 @@ def strongest_beams(y: Tensor) -> Tensor:
 
 def detect(
     observation: Observation, model: PilotModel, profile: Profile, iterations: int
-) -> tuple[Symbols, Tensor]:
-    """Soft symbols ``[trials, 1, carriers]`` from the better of two starts, and an antenna's SNR.
+) -> Detection:
+    """The data, from the better of two starts.
 
     One start is the pilot estimate under ``profile``; the other needs no channel estimate.
     """
@@ -46,10 +67,13 @@ def detect(
     cfr, error_var = model.predict(profile, model.observation.at_pilots(beams).to(torch.complex128))
     boost = strength / (profile.power.sum(-1) + profile.noise_var).to(strength.dtype)
     distortion = noise_var[..., None] + error_var * boost[..., None]
-    from_pilots = _combine(beams[:, None], cfr[:, None], distortion, observation)
+    seen = equalise(beams[:, None], cfr[:, None], distortion)
+    from_pilots = _decide(*seen, observation)
     if space.sequences.shape[1] > _WIDEST_WINDOW * observation.window.carriers:
         snr = (profile.power.sum(-1) / profile.noise_var).clamp_max(_LARGEST_SNR)
-        return from_pilots, snr.to(strength.dtype)
+        return Detection(
+            from_pilots, snr.to(strength.dtype), seen[0][:, 0], seen[1][:, 0], snr[:, 0] < 0
+        )
     products = adjacent_products(beams, observation).sum(1, keepdim=True)
     blind = blind_symbols(products, power(beams).sum(1, keepdim=True), observation)
     symbols = Symbols(*(torch.cat(pair, 1) for pair in zip(from_pilots, blind, strict=True)))
@@ -59,17 +83,25 @@ def detect(
     noise_var = noise_var.expand(-1, 2)
     for _ in range(iterations):
         cfr, error_var = _held_out_fit(beams, symbols, strength, noise_var, space)
-        symbols = _combine(beams, cfr, noise_var[..., None] + error_var, observation)
+        seen = equalise(beams, cfr, noise_var[..., None] + error_var)
+        symbols = _decide(*seen, observation)
         misfit = power(beams - symbols.mean[:, :, None] * cfr).mean(2)
         share = symbols.trust(strength / noise_var) / (1 + error_var / noise_var[..., None])
         noise_var = (misfit * share).sum(-1) / observation.used.sum(-1, keepdim=True)
         noise_var = noise_var.maximum(strength / _LARGEST_SNR)
 
     sent = hard_decisions(symbols, observation)
-    best = energy((beams - sent[:, :, None] * cfr).flatten(2)).argmin(1, keepdim=True)
+    misfit = power(beams - sent[:, :, None] * cfr).sum(2)
+    best = misfit.sum(-1).argmin(1, keepdim=True)
     signal = energy(cfr.flatten(2)) / (observation.y.shape[1] * observation.window.carriers)
     snr = (signal / noise_var).gather(1, best)
-    return Symbols(*(part.take_along_dim(best[..., None], 1) for part in symbols)), snr
+    mean, variance, *chosen = (
+        part.take_along_dim(best[..., None], 1) for part in (*symbols, *seen, misfit)
+    )
+    equalised, distortion, misfit = (part[:, 0] for part in chosen)
+    usual = masked_quantile(misfit, observation.used, 0.5)[:, 0] + strength[:, 0] / _LARGEST_SNR
+    jammed = misfit.amax(-1) > 3 * chance_level(beams.shape[2], 4.5) * usual
+    return Detection(Symbols(mean, variance), snr, equalised, distortion, jammed)
 
 
 def _signal_strength(beams: Tensor, observation: Observation) -> Tensor:
@@ -79,11 +111,8 @@ def _signal_strength(beams: Tensor, observation: Observation) -> Tensor:
     return (energy(covariance.flatten(1))[:, None] / total.clamp_min(TINY)).clamp_min(TINY)
 
 
-def _combine(beams: Tensor, cfr: Tensor, distortion: Tensor, observation: Observation) -> Symbols:
-    """Maximum-ratio combining of ``[trials, starts, beams, carriers]``, then soft decisions."""
-    gain = power(cfr).sum(2).clamp_min(TINY)
-    equalised = (beams * cfr.conj()).sum(2) * gain.reciprocal()
-    return with_pilots(soft_decisions(equalised, distortion / gain, observation.qam), observation)
+def _decide(seen: Tensor, variance: Tensor, observation: Observation) -> Symbols:
+    return with_pilots(soft_decisions(seen, variance, observation.qam), observation)
 
 
 def _held_out_fit(

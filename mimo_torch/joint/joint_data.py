@@ -8,21 +8,40 @@ from torch import Tensor
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import FLOAT_BITS, covariance_bits
+from mimo_torch.blocks import even_slices
 from mimo_torch.checks import whole, within_limit
-from mimo_torch.estimator import Estimator
+from mimo_torch.complexmath import power
 from mimo_torch.joint.dense_fit import dense_fit
-from mimo_torch.joint.detection import detect
+from mimo_torch.joint.detection import Detection, detect
+from mimo_torch.joint.doubtful_data import blurredness, careful_fit, is_plain, misses_pilots
+from mimo_torch.joint.joint_pilot import JointPilot
 from mimo_torch.joint.local_detection import detect_and_fit
-from mimo_torch.joint.pilot_model import PilotModel
+from mimo_torch.joint.pilot_model import (
+    ROUGH_ITERATIONS,
+    ROUGH_OVERSAMPLING,
+    PilotModel,
+    pooled_model,
+    unjammed,
+)
+from mimo_torch.joint.profile import Profile
 from mimo_torch.joint.subspace import subspace_size
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import (
+    Estimate,
+    either,
+    of_trials,
+    side_by_side,
+    with_trials,
+)
+from mimo_torch.ofdm.inputs import holds
+from mimo_torch.ofdm.observation import Observation
+from mimo_torch.ofdm.qam import ORDERS, Qam
+from mimo_torch.screening.diagnosis import Traits
+from mimo_torch.screening.outliers import loud_carriers
+from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.window import sampled
 
-# The pilots only have to start the detection, so their profile may be rough.
-_START_OVERSAMPLING = 2
-_START_ITERATIONS = 12
 
-
-class JointData(Estimator):
+class JointData(Screened):
     """Joint detection and estimation, for one user per carrier and uncoded square QAM.
 
     Args:
@@ -30,6 +49,11 @@ class JointData(Estimator):
         oversampling: delays per tap in the whole array's profile.
         detections: how often the data are detected anew from the latest channel estimate.
     """
+
+    traits = Traits(resolves_aliases=True)
+    needs_double = True
+    repairs_outliers = True
+    decodes_data = True
 
     def __init__(
         self, rounds: int | None = None, oversampling: int = 3, detections: int = 2
@@ -52,24 +76,77 @@ class JointData(Estimator):
         within_limit("taps of a learned profile", observation.window.num_taps)
         if topology.streams > 1:
             return self._stream_by_stream(observation, topology)
-        model = PilotModel(_with_few_pilots(observation), _START_OVERSAMPLING)
+        observation = _without_loud_carriers(observation)
         if self.rounds is not None:
-            pool = Neighbourhood(topology, self.rounds)
-            start = model.estimate(model.local_profiles(pool, _START_ITERATIONS))
-            return detect_and_fit(observation, start, pool, self.detections)
-        profile = model.pooled_profile(_START_ITERATIONS)
-        symbols, snr = detect(observation, model, profile, self.detections)
-        return dense_fit(observation, symbols, snr, self.oversampling)
+            return self._by_neighbours(unjammed(observation), topology, self.rounds)
+        few = _with_few_pilots(observation)
+        model, profile = pooled_model(few, ROUGH_OVERSAMPLING, ROUGH_ITERATIONS)
+        if few is observation:
+            observation = model.observation
+        detection, order, plain = self._detected(observation, model, profile)
+        estimate = dense_fit(observation, detection.symbols, detection.snr, self.oversampling)
+        estimate = replace(estimate, qam=order)
+        if holds(~plain):
+            doubtful = observation.select(~plain)
+            fits = of_trials(estimate, ~plain), JointPilot()._estimate(doubtful, topology)
+            estimate = with_trials(
+                estimate, ~plain, careful_fit(doubtful, *fits, self.oversampling)
+            )
+        return estimate
+
+    def _rough(self, observation: Observation, topology: Topology) -> Estimate[Tensor] | None:
+        return (
+            None
+            if self.rounds is None
+            else JointPilot(self.rounds)._estimate(observation, topology)
+        )
+
+    def _detected(
+        self, observation: Observation, model: PilotModel, profile: Profile
+    ) -> tuple[Detection, Tensor, Tensor]:
+        """The detection, its QAM order and whether it ``is_plain``. "auto" tries order by order."""
+        best = detect(observation, model, profile, self.detections)
+        plain, blur = is_plain(best, observation), blurredness(best, observation)
+        order = torch.full_like(observation.pilot_index[:, 0], observation.qam.order)
+        for other in ORDERS[1:] if observation.find_qam else ():
+            if not holds(~plain):
+                break
+            trying = replace(observation, qam=Qam(other))
+            found = detect(trying, model, profile, self.detections)
+            fits, sharper = is_plain(found, trying), blurredness(found, trying)
+            wins = (fits | (sharper < blur)) & ~plain
+            for kept, new in zip(
+                (*best.symbols, best.snr), (*found.symbols, found.snr), strict=True
+            ):
+                kept[wins] = new[wins]
+            order, plain = order.masked_fill(wins, other), plain | fits
+            blur = sharper.where(wins, blur)
+        return best, order, plain
+
+    def _by_neighbours(
+        self, observation: Observation, topology: Topology, rounds: int
+    ) -> Estimate[Tensor]:
+        model = PilotModel(_with_few_pilots(observation), ROUGH_OVERSAMPLING)
+        pool = Neighbourhood(topology, rounds)
+        start = model.estimate(model.local_profiles(pool, ROUGH_ITERATIONS))
+        estimate = detect_and_fit(observation, start, pool, self.detections)
+        if holds(misled := misses_pilots(observation, estimate, start)):
+            return either(misled, JointPilot(rounds)._estimate(observation, topology), estimate)
+        return estimate
 
     def _stream_by_stream(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
         """Each terminal antenna sends data of its own, so its links are a problem of their own."""
-        array, told, parts = topology.one_stream(), observation.noise_var, []
-        for start in range(0, topology.antennas, array.antennas):
-            links = slice(start, start + array.antennas)
-            noise_var = None if told is None else told[:, links]
-            stream = replace(observation, y=observation.y[:, links], noise_var=noise_var)
-            parts.append(self._estimate(stream, array).arrays())
-        return Estimate(**{name: torch.cat([part[name] for part in parts], 1) for name in parts[0]})
+        array = topology.one_stream()
+        streams = even_slices(topology.antennas, array.antennas)
+        return side_by_side([self._estimate(observation.of_antennas(s), array) for s in streams])
+
+
+def _without_loud_carriers(observation: Observation) -> Observation:
+    """A jammer would take over the beams that the detection works with."""
+    loud = loud_carriers(power(sampled(observation.y)).mean(1), observation)
+    if not holds(loud):
+        return observation
+    return replace(observation, y=observation.y * ~loud[:, None], used=observation.used & ~loud)
 
 
 def _with_few_pilots(observation: Observation) -> Observation:

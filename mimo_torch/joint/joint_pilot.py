@@ -1,23 +1,44 @@
 """``joint_p``: learn a delay profile from many antennas' pilots, then interpolate with it."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import covariance_bits
 from mimo_torch.checks import whole, within_limit
-from mimo_torch.estimator import Estimator
+from mimo_torch.complexmath import energy
 from mimo_torch.joint.dense_fit import dense_fit
-from mimo_torch.joint.pilot_model import PilotModel
+from mimo_torch.joint.pilot_model import PilotModel, pooled_model, unjammed
 from mimo_torch.joint.profile import Profile
 from mimo_torch.joint.soft import pilots_only
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation
+from mimo_torch.screening.screened import Screened
 
+_HIDDEN_PATHS = 4
 _ADAPTATION_ROUNDS = 2
 _POOLED_WEIGHT = 0.05  # of the array's profile in a local one, against up to 1 for local evidence
 
 
-class JointPilot(Estimator):
+def with_unseen_power(
+    estimate: Estimate[Tensor], observation: Observation, members: Tensor | int
+) -> Estimate[Tensor]:
+    """Paths too weak to be told from noise are not in the profile, but they are in the error.
+
+    A few of them can hide under the threshold of a pool of ``members`` antennas. This matters only
+    where the estimate has found less than that.
+    """
+    of_pilots = energy(observation.pilot_symbols)[:, None]
+    received = energy(observation.y_pilots) / of_pilots
+    hidden = _HIDDEN_PATHS * estimate.noise_var / of_pilots * (2 / members**0.5 + 1 / members)
+    found = energy(estimate.cir)
+    unseen = (hidden.minimum(received) - found).clamp_min(0)
+    return replace(estimate, error_var=estimate.error_var + unseen[..., None])
+
+
+class JointPilot(Screened):
     """Sparse Bayesian learning on a grid of fractional delays.
 
     Args:
@@ -27,6 +48,9 @@ class JointPilot(Estimator):
         adaptations: steps that fit the whole array's profile to each neighbourhood. They serve
             space-variant arrays and are most of the cost.
     """
+
+    needs_double = True
+    repairs_outliers = True
 
     def __init__(
         self,
@@ -47,13 +71,20 @@ class JointPilot(Estimator):
 
     def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
         within_limit("taps of a learned profile", observation.window.num_taps)
+        estimate = self._posterior(observation, topology)
+        members: Tensor | int = topology.antennas
+        if self.rounds is not None:
+            members = Neighbourhood(topology, self.rounds).members(estimate.noise_var)
+        return with_unseen_power(estimate, observation, members)
+
+    def _posterior(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
         if self.rounds is None and observation.pilots >= 2 * observation.window.num_taps:
             return dense_fit(observation, pilots_only(observation), None, self.oversampling)
-        model = PilotModel(observation, self.oversampling)
         if self.rounds is not None:
-            pool = Neighbourhood(topology, self.rounds)
+            seen, pool = unjammed(observation), Neighbourhood(topology, self.rounds)
+            model = PilotModel(seen, self.oversampling)
             return model.estimate(model.local_profiles(pool, self.iterations))
-        pooled = model.pooled_profile(self.iterations)
+        model, pooled = pooled_model(observation, self.oversampling, self.iterations)
         return model.estimate(self._adapted(model, pooled, topology), model.refined(pooled))
 
     def _adapted(self, model: PilotModel, pooled: Profile, topology: Topology) -> Profile:

@@ -11,7 +11,8 @@ from mimo_torch.complexmath import TINY, power, scaled
 from mimo_torch.joint.blind import adjacent_products, blind_symbols
 from mimo_torch.joint.local_fit import local_fit
 from mimo_torch.joint.soft import Symbols, hard_decisions, soft_decisions, with_pilots
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import Estimate, either
+from mimo_torch.ofdm.observation import Observation
 
 _INDEPENDENT_ERRORS = 3  # neighbours share their pilots, so their errors hardly average out
 # The terms of `_judged_fit`.
@@ -31,7 +32,7 @@ def detect_and_fit(
     )
     guided, blind = (_judged_fit(observation, symbols, start, pool) for symbols in starts)
     wins = blind.cost < guided.cost
-    estimate = _either(wins, blind.estimate, guided.estimate)
+    estimate = either(wins, blind.estimate, guided.estimate)
     credit = blind.credit.where(wins, guided.credit)
     for _ in range(detections):
         symbols = _detect(observation, estimate, pool, credit)
@@ -83,13 +84,3 @@ def _judged_fit(
     doubt = _DOUBT_PER_TAP * taps_per_carrier + pilot_excess
     cost = total.log() + _COMPLEXITY_PRICE * taps_per_carrier
     return _JudgedFit(fitted, cost, doubt.clamp_max(20).neg().exp())
-
-
-def _either(
-    first_wins: Tensor, first: Estimate[Tensor], second: Estimate[Tensor]
-) -> Estimate[Tensor]:
-    chosen = {}
-    for name, values in first.arrays().items():
-        wins = first_wins if values.ndim == 2 else first_wins[..., None]
-        chosen[name] = values.where(wins, getattr(second, name))
-    return Estimate(**chosen)

@@ -10,7 +10,8 @@ from mimo_torch.complexmath import TINY, power, scaled
 from mimo_torch.joint.dense_fit import presence
 from mimo_torch.joint.soft import Symbols
 from mimo_torch.joint.subspace import Subspace, from_carriers, subspace, to_carriers
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.window import DelayWindow
 
 _OWN_STEPS = 8

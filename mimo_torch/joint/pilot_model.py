@@ -15,12 +15,19 @@ from mimo_torch.joint.profile import (
     learn_profile,
     refinement,
 )
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.inputs import holds
+from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.window import DelayWindow
+from mimo_torch.screening.outliers import jammed_pilots, muted
 
 # Noise is taken to be at least this share of the received power, which bounds condition numbers.
 NOISE_FLOOR = 1e-10
 _DEVIATIONS = 2.0
+_MUTINGS = 3
+# Enough to start a detection, or to tell a spike.
+ROUGH_OVERSAMPLING = 2
+ROUGH_ITERATIONS = 12
 
 
 def delay_grid(window: DelayWindow, oversampling: int) -> tuple[float, ...]:
@@ -61,6 +68,11 @@ class PilotModel:
         told = None if told is None else told.mean(1, keepdim=True)
         penalty = sparsity_penalty(self.delays, self.y.shape[1], _DEVIATIONS)
         return self._learn(pooled_covariance(self.y), told, iterations, penalty[None, None])
+
+    def surprise(self, pooled: Profile) -> Tensor:
+        """``[trials, pilots]``: each pilot's error when left out, over what the model expects."""
+        inverse = Dictionary(self.atoms).inverse(pooled)[:, 0]
+        return power(self.y @ inverse.mT).mean(1) / inverse.diagonal(dim1=-2, dim2=-1).real
 
     def local_profiles(self, pool: Neighbourhood, iterations: int) -> Profile:
         """A profile for each antenna, from one pooling of the pilots' covariance."""
@@ -154,3 +166,27 @@ class PilotModel:
     def _width(self) -> int:
         pilots, atoms = self.atoms.shape[1:]
         return max(pilots**2, atoms, pilots**2 * atoms // 2**11)
+
+
+def pooled_model(
+    observation: Observation, oversampling: int, iterations: int
+) -> tuple[PilotModel, Profile]:
+    """The model and the whole array's profile, with jammed pilots muted in its observation.
+
+    A flexible profile can pass through a spike, so only leaving each pilot out shows one.
+    """
+    for attempt in range(_MUTINGS + 1):
+        model = PilotModel(observation, oversampling)
+        profile = model.pooled_profile(iterations)
+        jammed = jammed_pilots(model.surprise(profile), model.y.shape[1])
+        if attempt == _MUTINGS or not holds(jammed):
+            break
+        observation = muted(observation, jammed)
+    return model, profile
+
+
+def unjammed(observation: Observation) -> Observation:
+    """``observation`` with jammed pilots muted. Among very many, the residual shows them anyway."""
+    if observation.pilots > 2 * observation.window.num_taps:
+        return observation
+    return pooled_model(observation, ROUGH_OVERSAMPLING, ROUGH_ITERATIONS)[0].observation

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.qam import Qam
+from mimo_torch.screening.modulation import qam_posterior
 
 
 class Symbols(NamedTuple):
@@ -45,12 +45,4 @@ def hard_decisions(symbols: Symbols, observation: Observation) -> Tensor:
 
 def soft_decisions(equalised: Tensor, variance: Tensor, qam: Qam) -> Symbols:
     """The posterior of a QAM symbol seen as ``equalised``, in circular noise of ``variance``."""
-    planes = torch.stack([equalised.real, equalised.imag])
-    levels = qam.amplitude(torch.arange(qam.side, device=planes.device, dtype=planes.dtype))
-    levels = levels.reshape(-1, *[1] * planes.ndim)
-    distance = (planes - levels).square_().div_(variance.clamp_min(TINY))
-    mass = (distance.amin(0) - distance).clamp_min_(-60).exp_()
-    mass /= mass.sum(0)
-    mean = (mass * levels).sum(0)
-    spread = mass.mul_((levels - mean).square_()).sum((0, 1))
-    return Symbols(torch.complex(mean[0], mean[1]), spread)
+    return Symbols(*qam_posterior(equalised, variance, qam)[:2])

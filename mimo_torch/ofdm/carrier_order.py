@@ -5,8 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mimo_torch.ofdm.observation import Estimate, Observation, OracleObservation
-from mimo_torch.ofdm.window import DelayWindow
+from mimo_torch.complexmath import phasor
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation, OracleObservation
+from mimo_torch.ofdm.slot import Slot
 
 ORDERS = ("increasing", "fft")
 
@@ -23,20 +25,29 @@ def to_increasing_order(observation: Observation) -> Observation:
     )
 
 
-def to_fft_order(estimate: Estimate[Tensor], window: DelayWindow) -> Estimate[Tensor]:
+def slot_to_increasing_order(slot: Slot) -> Slot:
+    y, pilots, is_data = (torch.fft.fftshift(x, -1) for x in (slot.y, slot.pilots, slot.is_data))
+    return replace(slot, y=y, pilots=pilots, is_data=is_data)
+
+
+def to_fft_order(estimate: Estimate[Tensor]) -> Estimate[Tensor]:
     """The taps' phases move with the first carrier, so that ``cfr = fft(cir)`` still holds."""
-    delays = window.delays(estimate.cir.device)
-    phase = window.steering(
-        delays.new_full((1,), window.carriers // 2), delays, estimate.cir.dtype
-    )[0]
-    covariance = estimate.covariance
-    if covariance is not None:
-        on_taps = phase[estimate.taps]
+    assert estimate.first_tap is not None
+    cir, carriers = estimate.cir, estimate.cfr.shape[-1]
+    first = estimate.first_tap.view(
+        *estimate.first_tap.shape, *[1] * (cir.ndim - estimate.first_tap.ndim)
+    )
+    turns = (first + torch.arange(cir.shape[-1], device=cir.device)) * (carriers // 2) % carriers
+    phase = phasor(turns.to(cir.real.dtype) * (-2 * torch.pi / carriers))
+    covariance, symbols = estimate.covariance, estimate.symbols
+    if covariance is not None and estimate.taps is not None:
+        on_taps = phase.take_along_dim(estimate.taps, -1)
         covariance = on_taps[..., None] * covariance * on_taps[..., None, :].conj()
     return replace(
         estimate,
         cfr=torch.fft.ifftshift(estimate.cfr, -1),
         error_var=torch.fft.ifftshift(estimate.error_var, -1),
-        cir=estimate.cir * phase,
+        cir=cir * phase,
         covariance=covariance,
+        symbols=None if symbols is None else torch.fft.ifftshift(symbols, -1),
     )

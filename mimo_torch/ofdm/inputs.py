@@ -15,6 +15,7 @@ from mimo_torch.ofdm.window import DelayWindow
 
 NUM_TAPS = 64
 QAM = 4
+AUTO = "auto"
 
 
 def observe(
@@ -22,9 +23,9 @@ def observe(
     pilot_index: Any,
     pilot_symbols: Any,
     *,
-    num_taps: int = NUM_TAPS,
-    first_tap: int = 0,
-    qam: int = QAM,
+    num_taps: int | str = NUM_TAPS,
+    first_tap: int | None = None,
+    qam: int | str = QAM,
     noise_var: Any = None,
     sparsity: float | None = None,
     tap_prior: Any = None,
@@ -42,23 +43,22 @@ def observe(
     leading, array = shape[: -antenna_axes - 1], shape[-antenna_axes - 1 : -1]
     trials, antennas, carriers = math.prod(leading), math.prod(array), shape[-1]
     within_limit("antennas", antennas)
-    window = checked_window(carriers, num_taps, first_tap)
+    find_window, find_qam = is_auto("num_taps", num_taps), is_auto("qam", qam)
+    length = min(NUM_TAPS, carriers) if find_window else num_taps
+    window = checked_window(carriers, length, 0 if first_tap is None else first_tap)
+    if find_window and tap_prior is not None:
+        raise InputError("tap_prior belongs to a given window; num_taps cannot be 'auto' with it")
     within_limit("samples", math.prod(shape))
-    constellation = Qam(whole("qam", qam))
+    constellation = Qam(QAM if find_qam else whole("qam", qam))
     if sparsity is not None:
         sparsity = positive("sparsity", sparsity, window.num_taps)
 
-    y = as_tensor("y", y)
-    if not y.is_complex():
-        raise InputError(f"y must be complex, not {y.dtype}; join its parts as real + 1j * imag")
-    dtype = dtype or (torch.complex128 if y.dtype == torch.complex128 else torch.complex64)
-    one_of("dtype", dtype, (torch.complex64, torch.complex128))
-    y = y.to(dtype).reshape(trials, antennas, carriers).contiguous()
+    y = complex_tensor(y, dtype).reshape(trials, antennas, carriers).contiguous()
     index, symbols = _pilots(pilot_index, pilot_symbols, leading, y)
     y, used = _find_used(y, index)
 
     if noise_var is not None:
-        noise_var = _noise_var(as_tensor("noise_var", noise_var), leading, array).to(y.real)
+        noise_var = checked_noise_var(as_tensor("noise_var", noise_var), leading, array).to(y.real)
     if tap_prior is not None:
         tap_prior = as_tensor("tap_prior", tap_prior)
         if tap_prior.is_complex() or holds(~((tap_prior >= 0) & (tap_prior <= 1))):
@@ -66,11 +66,37 @@ def observe(
         tap_prior = spread("tap_prior", tap_prior.to(y.real), (*shape[:-1], window.num_taps))
         tap_prior = tap_prior.reshape(trials, antennas, -1)
     return Observation(
-        y, index, symbols, used, window, constellation, noise_var, sparsity, tap_prior
+        y,
+        index,
+        symbols,
+        used,
+        window,
+        constellation,
+        noise_var,
+        sparsity,
+        tap_prior,
+        find_window,
+        None if first_tap is None else window.first_tap,
+        find_qam,
     )
 
 
-def checked_window(carriers: int, num_taps: int, first_tap: int) -> DelayWindow:
+def complex_tensor(y: Any, dtype: torch.dtype | None) -> Tensor:
+    y = as_tensor("y", y)
+    if not y.is_complex():
+        raise InputError(f"y must be complex, not {y.dtype}; join its parts as real + 1j * imag")
+    dtype = dtype or (torch.complex128 if y.dtype == torch.complex128 else torch.complex64)
+    one_of("dtype", dtype, (torch.complex64, torch.complex128))
+    return y.to(dtype)
+
+
+def is_auto(name: str, value: object) -> bool:
+    if isinstance(value, str) and value != AUTO:
+        raise InputError(f"{name} must be a whole number or 'auto', not {value!r}")
+    return isinstance(value, str)
+
+
+def checked_window(carriers: int, num_taps: Any, first_tap: int) -> DelayWindow:
     carriers, num_taps = whole("carriers", carriers, 1), whole("num_taps", num_taps, 1)
     if num_taps > carriers:
         raise InputError(f"num_taps={num_taps} exceeds the {carriers} carriers")
@@ -184,7 +210,7 @@ def _find_used(y: Tensor, pilot_index: Tensor) -> tuple[Tensor, Tensor]:
     return y, (y != 0).any(1).scatter_(-1, pilot_index, True)
 
 
-def _noise_var(values: Tensor, leading: tuple[int, ...], array: tuple[int, ...]) -> Tensor:
+def checked_noise_var(values: Tensor, leading: tuple[int, ...], array: tuple[int, ...]) -> Tensor:
     """``[trials, antennas]`` from one number, one per trial or one per antenna."""
     if values.is_complex() or holds(~(values.isfinite() & (values >= 0))):
         raise InputError("noise_var must be real, finite and not negative")

@@ -1,16 +1,14 @@
-"""What an estimator is given and what it returns."""
+"""What an estimator of one symbol is given."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow
-
-Array = TypeVar("Array")
 
 
 @dataclass(frozen=True)
@@ -25,6 +23,8 @@ class Observation:
         noise_var: ``[trials, antennas]``, per carrier, or None when unknown.
         sparsity: the expected number of active taps, or None when unknown.
         tap_prior: ``[trials, antennas, num_taps]``, the chance that each tap is active, or None.
+        find_window, find_qam: ``window`` or ``qam`` is only a stand-in, for "auto".
+        earliest_tap: the earliest delay that an automatic window may hold, or None for any.
     """
 
     y: Tensor
@@ -36,6 +36,9 @@ class Observation:
     noise_var: Tensor | None = None
     sparsity: float | None = None
     tap_prior: Tensor | None = None
+    find_window: bool = False
+    earliest_tap: int | None = None
+    find_qam: bool = False
 
     @property
     def pilots(self) -> int:
@@ -67,7 +70,15 @@ class Observation:
         return self.pilot_symbols[..., None] * steering
 
     def select(self, trials: slice | Tensor) -> Self:
+        if isinstance(trials, slice) and trials.indices(len(self.y)) == (0, len(self.y), 1):
+            return self  # with what it has cached
         return replace(self, **{name: value[trials] for name, value in _tensors(self).items()})
+
+    def of_antennas(self, antennas: slice) -> Self:
+        if antennas.stop - (antennas.start or 0) == self.y.shape[1]:
+            return self
+        parts = {name: getattr(self, name) for name in ("y", "noise_var", "tap_prior")}
+        return replace(self, **{k: None if x is None else x[:, antennas] for k, x in parts.items()})
 
     def to(self, device: torch.device | str) -> Self:
         return replace(self, **{name: value.to(device) for name, value in _tensors(self).items()})
@@ -84,34 +95,6 @@ class OracleObservation(Observation):
 
     support: Tensor
     symbols: Tensor | None = None
-
-
-@dataclass(frozen=True)
-class Estimate(Generic[Array]):
-    """A channel estimate. ``...`` stands for the trial and antenna axes of the input.
-
-    Attributes:
-        cfr: complex ``[..., carriers]``, the frequency response.
-        cir: complex ``[..., num_taps]``, the taps of the delay window.
-        error_var: ``[..., carriers]``, the predicted ``E|cfr - truth|^2``.
-        noise_var: ``[...]``, the noise variance that the estimator worked with.
-        marginals: RS1 only. ``[..., num_taps]``, the posterior chance that a tap is active.
-        taps: RS1 only. int64 ``[..., depth]``, the detected positions on the tap axis.
-        covariance: RS1 only. complex ``[..., depth, depth]``, the error covariance of ``taps``.
-    """
-
-    cfr: Array
-    cir: Array
-    error_var: Array
-    noise_var: Array
-    marginals: Array | None = None
-    taps: Array | None = None
-    covariance: Array | None = None
-
-    def arrays(self) -> dict[str, Array]:
-        """The fields that are present, by name."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
 
 
 def _tensors(observation: Observation) -> dict[str, Any]:

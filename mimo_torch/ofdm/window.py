@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mimo_torch.checks import LIMITS
 from mimo_torch.complexmath import phasor
 
 
@@ -20,6 +21,22 @@ class DelayWindow:
     @property
     def centre(self) -> float:
         return self.first_tap + (self.num_taps - 1) / 2
+
+    def covering(self, other: "DelayWindow", margin: float) -> "DelayWindow":
+        """Itself if it holds ``other`` less its ``margin``, else a window that holds both."""
+        first = (
+            self.first_tap
+            + (other.first_tap - self.first_tap + self.carriers // 2) % self.carriers
+            - self.carriers // 2
+        )
+        spare = margin * other.num_taps / (1 + 1.5 * margin)
+        end, own_end = first + other.num_taps, self.first_tap + self.num_taps
+        if first + spare / 2 >= self.first_tap and end - spare <= own_end:
+            return self
+        first = min(first, self.first_tap)
+        length = -(-(max(end, own_end) - first) // 8) * 8
+        fits = length <= min(self.carriers, LIMITS["taps of a learned profile"])
+        return DelayWindow(self.carriers, length, first) if fits else self
 
     def delays(self, device: torch.device) -> Tensor:
         return torch.arange(self.first_tap, self.first_tap + self.num_taps, device=device)

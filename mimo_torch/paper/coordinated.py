@@ -3,17 +3,21 @@
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.estimator import Estimator
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.equations import Equations, pilot_equations
 from mimo_torch.paper.posterior import Posterior, Prior
 from mimo_torch.paper.pursuit import Pursuit
 from mimo_torch.paper.sabmp import as_estimate
 from mimo_torch.paper.sharing.base import FirstSearch, Sharing
+from mimo_torch.screening.diagnosis import Traits
+from mimo_torch.screening.screened import Screened
 
 
-class Coordinated(Estimator):
+class Coordinated(Screened):
     """MB-P, IB-P or the learned estimator, according to its ``sharing`` module."""
+
+    traits = Traits(whole_samples=True)
 
     def __init__(self, sharing: Sharing, pursuit: Pursuit | None = None) -> None:
         super().__init__()

@@ -6,17 +6,21 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.blocks import map_blocks
-from mimo_torch.estimator import Estimator
-from mimo_torch.ofdm.observation import Estimate, Observation
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.paper.equations import pilot_equations
 from mimo_torch.paper.mixture import carrier_variance
 from mimo_torch.paper.posterior import Posterior
 from mimo_torch.paper.pursuit import Pursuit
+from mimo_torch.screening.diagnosis import Traits
+from mimo_torch.screening.screened import Screened
 
 
-class Sabmp(Estimator):
+class Sabmp(Screened):
     """Support agnostic Bayesian matching pursuit."""
+
+    traits = Traits(whole_samples=True)
 
     def __init__(self, pursuit: Pursuit | None = None) -> None:
         super().__init__()

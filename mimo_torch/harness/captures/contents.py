@@ -1,16 +1,18 @@
 """Find the received symbols, the pilots and the settings in a user's file."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mimo_torch.checks import InputError, one_of, whole
-from mimo_torch.harness.files.layout import Layout, read_grid
-from mimo_torch.harness.files.reading import ArrayFile, joined
-from mimo_torch.ofdm.inputs import NUM_TAPS, QAM
+from mimo_torch.harness.files.layout import SLOT_AXES, SYMBOL_AXES, Layout, read_grid
+from mimo_torch.harness.files.reading import ArrayFile
+from mimo_torch.harness.files.variable import joined
 
-_DEFAULTS = {"num_taps": NUM_TAPS, "first_tap": 0, "qam": QAM, "sparsity": None, "index_base": 0}
+_FEWEST_CARRIERS = 8  # a shorter axis was surely meant as another
+_SETTINGS = ("num_taps", "first_tap", "qam", "sparsity")
 
 
 @dataclass(frozen=True)
@@ -18,38 +20,85 @@ class Capture:
     """Every array starts with the trial axis.
 
     Attributes:
-        y: complex ``[trials, rows, cols, carriers]``.
-        pilot_index: ``[trials, pilots]``, counted from 0.
-        pilot_symbols: ``[trials, pilots]``.
-        noise_var: ``[trials, rows, cols]`` or None.
-        settings: ``num_taps``, ``first_tap``, ``qam`` and ``sparsity``.
+        y: complex ``[trials, rows, cols, carriers]``, or ``SLOT_AXES`` for slots.
+        pilots: ``pilot_index``, counted from 0, and ``pilot_symbols``; or ``sent`` for slots.
+        noise_var: shaped like ``y`` without its grid, or None.
+        settings: those of ``num_taps``, ``first_tap``, ``qam`` and ``sparsity`` that are given.
     """
 
     y: np.ndarray
-    pilot_index: np.ndarray
-    pilot_symbols: np.ndarray
+    pilots: tuple[np.ndarray, ...]
     noise_var: np.ndarray | None
     settings: dict[str, Any]
     layout: Layout
 
+    @property
+    def is_slot(self) -> bool:
+        return self.layout.wanted == SLOT_AXES
+
+
+def holds_slots(file: ArrayFile, config: dict[str, Any]) -> bool:
+    """A capture of one symbol may keep all that was sent beside its pilots."""
+    chosen = config["variables"]
+    has_pilots = chosen["pilot_index"] is not None or file.named("pilot_index")
+    return chosen["sent"] is not None or (bool(file.named("sent")) and not has_pilots)
+
 
 def read_capture(file: ArrayFile, config: dict[str, Any]) -> Capture:
-    settings = {name: _setting(file, name, config[name]) for name in _DEFAULTS}
-    base = settings.pop("index_base")
-    one_of("index_base", base, (0, 1))
-    names = {
-        role: file.find(chosen, role, f"variables.{role}", any_grid=role == "y")
-        for role, chosen in config["variables"].items()
-    }
-    index, symbols = file.load(names["pilot_index"]), file.load(names["pilot_symbols"])
-    if index.size == 0 or index.dtype.kind == "c" or not np.isfinite(index).all():
-        raise InputError(f"{names['pilot_index']} must hold whole numbers, at least one")
-    is_mask = index.dtype.kind == "b" or (index.size > 2 and set(np.unique(index)) == {0, 1})
+    chosen, is_slot = config["variables"], holds_slots(file, config)
+    name = file.find(chosen["y"], "y", "variables.y", any_grid=True)
 
-    fewest = whole("num_taps", settings["num_taps"], 1)
-    y, layout = read_grid(file, names["y"], config["axes"], "axes", fewest)
-    carriers = y.shape[-1]
-    index = _per_trial(index, layout, names["pilot_index"], file)
+    def value(key: str) -> Any:
+        """The command line's, else the file's, else None."""
+        if config[key] is not None or not file.named(key, name):
+            return config[key]
+        return file.load(file.find(None, key, None, beside=name))
+
+    def variable(role: str) -> str:
+        return file.find(chosen[role], role, f"variables.{role}", beside=name)
+
+    settings = {key: _single(file, key, value(key)) for key in _SETTINGS if value(key) is not None}
+    base = _single(file, "index_base", value("index_base")) or 0
+    one_of("index_base", base, (0, 1))
+    base = int(base)
+    pilot_names = [
+        variable(role) for role in (["sent"] if is_slot else ["pilot_index", "pilot_symbols"])
+    ]
+    told = settings.get("num_taps")
+    fewest = (
+        _FEWEST_CARRIERS if told is None or isinstance(told, str) else whole("num_taps", told, 1)
+    )
+    usual = SYMBOL_AXES
+    if is_slot:
+        dual = _single(file, "polarisations", value("polarisations")) or 1
+        usual = tuple(
+            axis
+            for axis in SLOT_AXES
+            if axis != "polarisation" or whole("polarisations", dual, 1, 2) == 2
+        )
+    y, layout = read_grid(file, name, config["axes"], "axes", fewest, usual)
+    pilots = (
+        _sent(file, pilot_names[0], layout) if is_slot else _pilots(file, pilot_names, layout, base)
+    )
+    if (unused := value("unused")) is not None:
+        y = np.where(_unused(unused, y.shape[-1], base), np.nan, y)
+    return Capture(y, pilots, _noise_var(file, value("noise_var"), layout), settings, layout)
+
+
+def _single(file: ArrayFile, name: str, values: Any) -> Any:
+    if not isinstance(values, np.ndarray):
+        return values
+    if values.size != 1 and name != "qam":
+        raise InputError(f"{name} must be one number; {file.describe()}; set {name}= instead")
+    return values.item() if values.size == 1 else values.ravel().tolist()
+
+
+def _pilots(file: ArrayFile, names: list[str], layout: Layout, base: int) -> tuple[np.ndarray, ...]:
+    index, symbols = map(file.load, names)
+    if index.size == 0 or index.dtype.kind == "c" or not np.isfinite(index).all():
+        raise InputError(f"{names[0]} must hold whole numbers, at least one")
+    is_mask, carriers = _is_mask(index), layout.size("carrier")
+    index = _per_trial(index, layout, names[0], file)
     if is_mask:
         index = _positions(index != 0, carriers, file)
     else:
@@ -62,21 +111,51 @@ def read_capture(file: ArrayFile, config: dict[str, Any]) -> Capture:
             )
     if symbols.dtype.kind != "c" and symbols.shape[-2:] == (index.shape[-1], 2):
         symbols = joined(symbols[..., 0], symbols[..., 1])
-    symbols = _per_trial(symbols, layout, names["pilot_symbols"], file)
-    return Capture(
-        y, index, symbols, _noise_var(file, config["noise_var"], layout), settings, layout
+    return index, _per_trial(symbols, layout, names[1], file)
+
+
+def _is_mask(values: np.ndarray) -> bool:
+    return values.dtype.kind == "b" or (values.size > 2 and set(np.unique(values)) <= {0, 1})
+
+
+def _sent(file: ArrayFile, name: str, layout: Layout) -> tuple[np.ndarray]:
+    """``[trials, users, symbols, carriers]``. Its axes are so ordered, or all reversed."""
+    values, grid, trials = (
+        file.load(name),
+        (layout.size("symbol"), layout.size("carrier")),
+        layout.size("trial"),
     )
+    if values.shape[-2:] != grid and values.shape[1::-1] == grid:
+        values = values.T
+    leading = [size for size in values.shape[:-3] if size > 1]
+    if values.shape[-2:] != grid or leading not in (
+        [],
+        [size for size in layout.trial_shape if size > 1],
+    ):
+        raise InputError(
+            f"{name} must be [users, {grid[0]} symbols, {grid[1]} carriers], alone or after the "
+            f"axes of the slots; {file.describe()}; check axes="
+        )
+    values = values.reshape(trials if leading else 1, -1, *grid)
+    return (np.broadcast_to(values, (trials, *values.shape[1:])),)
 
 
-def _setting(file: ArrayFile, name: str, given: Any) -> Any:
-    if given is not None:
-        return given
-    if not file.named(name):
-        return _DEFAULTS[name]
-    values = file.load(file.find(None, name, None))
-    if values.size != 1:
-        raise InputError(f"{name} must be one number; {file.describe()}; set {name}= instead")
-    return values.item()
+def _unused(given: Any, carriers: int, base: int) -> np.ndarray:
+    """bool ``[carriers]`` from a mask, from positions, or from ranges such as ``0:5`` (both ends in)."""
+    if isinstance(given, np.ndarray) and given.size == carriers and _is_mask(given):
+        return given.ravel() != 0
+    items = given.ravel().tolist() if isinstance(given, np.ndarray) else given
+    mask = np.zeros(carriers, bool)
+    for item in items if isinstance(items, list) else str(items).replace(",", " ").split():
+        ends = re.fullmatch(r"(\d+)(?:\.0)?(?:[:-](\d+))?", str(item))
+        first, last = (int(end) - base for end in ends.groups(ends[1])) if ends else (-1, -1)
+        if not 0 <= first <= last < carriers:
+            raise InputError(
+                f"unused has {item!r}, which is no position or range within {base} ... "
+                f"{carriers - 1 + base}; write it as unused=[{base}:5,32]"
+            )
+        mask[first : last + 1] = True
+    return mask
 
 
 def _per_trial(values: np.ndarray, layout: Layout, name: str, file: ArrayFile) -> np.ndarray:
@@ -107,19 +186,17 @@ def _positions(mask: np.ndarray, carriers: int, file: ArrayFile) -> np.ndarray:
 
 
 def _noise_var(file: ArrayFile, given: Any, layout: Layout) -> np.ndarray | None:
-    if given is None and not file.named("noise_var"):
+    if given is None:
         return None
-    values = file.load(file.find(None, "noise_var", None)) if given is None else np.asarray(given)
-    shape = (layout.size("trial"), layout.size("row"), layout.size("col"))
+    values, grid = np.asarray(given), ("symbol", "carrier")
+    shape = [layout.size(axis) for axis in layout.wanted if axis not in grid]
     one_a_trial = [size for size in layout.trial_shape if size > 1]
     if list(values.squeeze().shape) in ([], one_a_trial):
-        return np.broadcast_to(values.reshape(-1, 1, 1), shape)
-    sizes = tuple(
-        1 if n == "carrier" else s for n, s in zip(layout.names, layout.sizes, strict=True)
-    )
+        return np.broadcast_to(values.reshape(-1, *[1] * (len(shape) - 1)), shape)
+    sizes = tuple(1 if n in grid else s for n, s in zip(layout.names, layout.sizes, strict=True))
     if values.squeeze().shape != tuple(size for size in sizes if size > 1):
         raise InputError(
             "noise_var must be one number, one for each trial, or y's shape without the carriers; "
             f"{file.describe()}; or set noise_var="
         )
-    return Layout(layout.names, sizes).arrange(values)[..., 0]
+    return replace(layout, sizes=sizes).arrange(values).reshape(shape)

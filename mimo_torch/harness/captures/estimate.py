@@ -1,6 +1,8 @@
-"""``mimo-estimate`` and ``mimo-example``: from a file of received symbols to a file of channels."""
+"""``mimo-estimate``: from a file of received symbols or slots to a file of channels."""
 
 import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,28 +10,27 @@ import numpy as np
 import torch
 from omegaconf import DictConfig
 from torch import Tensor
-from tqdm import tqdm
 
-from mimo_torch.api import estimate
-from mimo_torch.arrays.topology import Topology
-from mimo_torch.channels.link import Link
-from mimo_torch.channels.rayleigh import SparseRayleigh
+from mimo_torch.api import estimate, estimate_slot
+from mimo_torch.blocks import even_slices
 from mimo_torch.checks import InputError, whole
+from mimo_torch.estimator import joined
 from mimo_torch.harness.captures.contents import Capture, read_capture
 from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.harness.files.writing import atomically, check_writable, write_arrays
 from mimo_torch.harness.reports.pictures import delay_profile
 from mimo_torch.harness.scenario import algorithm_options, complex_dtype, plain
-from mimo_torch.ofdm.inputs import NUM_TAPS, QAM, as_tensor
-from mimo_torch.ofdm.qam import Qam
-from mimo_torch.ofdm.window import DelayWindow
-from mimo_torch.screening.diagnostics import PoorFitWarning
+from mimo_torch.harness.terminal import progress
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.inputs import as_tensor
+from mimo_torch.screening.modulation import Modulation, nearest_points
+from mimo_torch.screening.verdict import PoorFitWarning, recounted
 
 FORMAT_VERSION = 1
 _CHUNK_SAMPLES = 2**21
 
 
-def estimate_file(hydra_config: DictConfig) -> None:
+def estimate_file(hydra_config: DictConfig, algo_is_given: bool = True) -> None:
     config = plain(hydra_config)
     source, target = (Path(str(config[key])).expanduser() for key in ("input", "output"))
     file, picture = ArrayFile(source), target.with_name(f"{target.stem}_delay_profile.png")
@@ -37,42 +38,18 @@ def estimate_file(hydra_config: DictConfig) -> None:
         raise InputError(f"output would replace the input {source}; choose another name")
     check_writable(target, config["mat_version"])
     capture = read_capture(file, config)
-    results, layout = _estimate_in_chunks(capture, config), capture.layout
+    if capture.is_slot and not algo_is_given:
+        config["algo"] = {"name": "beam_r"}
+    found = _estimate_in_chunks(capture, config)
 
-    content: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        **{
-            name: layout.restore(results[name]) for name in ("cfr", "cir", "error_var", "noise_var")
-        },
-        "symbols": results["symbols"].reshape(*layout.trial_shape, -1),
-        "axes": ",".join(layout.names),
-        "algo": config["algo"]["name"],
-        "carrier_order": config["carrier_order"],
-        **{name: int(capture.settings[name]) for name in ("first_tap", "qam")},
-    }
+    content = {"format_version": FORMAT_VERSION, **_in_the_files_layout(capture, found)}
+    content |= {"algo": config["algo"]["name"], "carrier_order": config["carrier_order"]}
     write_arrays(target, content, config["mat_version"])
-    tap_power = np.square(np.abs(results["cir"]), dtype=float).mean((0, 1, 2))
     with atomically(picture) as partial:
-        delay_profile(tap_power, content["first_tap"]).savefig(partial, format="png")
-    trials, rows, cols, carriers = capture.y.shape
-    print(f"{content['algo']}: {trials} trials, {rows} x {cols} antennas, {carriers} carriers")
+        delay_profile(*_tap_power(found)).savefig(partial, format="png")
+    print(f"{content['algo']}: {_sizes(capture, found)}")
+    print(_settings_line(found))
     print(f"Wrote {target} and {picture}")
-
-
-def write_example(path: Path) -> None:
-    if path.exists():
-        raise InputError(f"{path} exists already; choose another name")
-    shape, window = (8, 8), DelayWindow(512, NUM_TAPS)
-    link = Link(SparseRayleigh(3), Topology.grid(*shape), window, Qam(QAM), pilots=16, snr_db=15)
-    trials = link.simulate(range(4))
-    content = {
-        "y": trials.observation.y.unflatten(1, shape),
-        "pilot_index": trials.observation.pilot_index,
-        "pilot_symbols": trials.observation.pilot_symbols,
-        "true_cfr": trials.cfr.unflatten(1, shape),
-    }
-    write_arrays(path, {name: value.numpy() for name, value in content.items()} | {"index_base": 0})
-    print(f"Wrote {path}")
 
 
 def _estimate_in_chunks(capture: Capture, config: dict[str, Any]) -> dict[str, np.ndarray]:
@@ -89,44 +66,128 @@ def _estimate_in_chunks(capture: Capture, config: dict[str, Any]) -> dict[str, n
         if size is None
         else whole("batch_size", size, 1)
     )
-    results: dict[str, np.ndarray] = {}
-    with (
-        warnings.catch_warnings(record=True) as caught,
-        tqdm(total=trials, unit="trial", leave=False, delay=0.2) as bar,
-    ):
-        warnings.simplefilter("always", PoorFitWarning)
-        for start in range(0, trials, size):
-            chunk = slice(start, start + size)
+
+    def chunks(bar: Any) -> Iterator[tuple[slice, Estimate[Tensor]]]:
+        for chunk in even_slices(trials, size):
             y = as_tensor("y", capture.y[chunk]).to(device, dtype)
-            index, pilots = capture.pilot_index[chunk], capture.pilot_symbols[chunk]
+            pilots = [as_tensor("the pilots", part[chunk]).to(device) for part in capture.pilots]
             noise_var = None if capture.noise_var is None else capture.noise_var[chunk]
             try:
-                result = estimate(y, index, pilots, algo, noise_var=noise_var, **options)
+                result = (_of_slots if capture.is_slot else _of_symbols)(
+                    y, pilots, algo, noise_var, options
+                )
             except InputError as error:
                 raise InputError(
-                    f"{error}" + f" (counting from trial {start})" * (start > 0)
+                    f"{error}" + f" (counting from trial {chunk.start})" * (chunk.start > 0)
                 ) from None
-            symbols = _detect(y, result.cfr, Qam(capture.settings["qam"]))
-            symbols.scatter_(
-                -1, as_tensor("", index).long().to(device), as_tensor("", pilots).to(symbols)
-            )
-            for name, values in (result.arrays() | {"symbols": symbols}).items():
-                part = values.cpu().numpy()
-                if name not in results:
-                    results[name] = np.empty((trials, *part.shape[1:]), part.dtype)
-                results[name][chunk] = part
             bar.update(len(y))
-    if caught:
-        others = f" (and {len(caught) - 1} more warnings)" * (len(caught) > 1)
-        warnings.warn(f"{caught[0].message}{others}", caught[0].category, stacklevel=1)
-    return results
+            yield (
+                chunk,
+                Estimate(**{name: values.cpu() for name, values in result.arrays().items()}),
+            )
+
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        progress(trials, "trial", delay=0.2) as bar,
+    ):
+        warnings.simplefilter("always", PoorFitWarning)
+        found = {
+            name: values.numpy() for name, values in joined(trials, chunks(bar)).arrays().items()
+        }
+    if poor := [str(each.message) for each in caught if each.category is PoorFitWarning]:
+        warnings.warn(
+            recounted(poor[0], int(found["doubtful"].sum()), trials), PoorFitWarning, stacklevel=1
+        )
+    return found
 
 
-def _detect(y: Tensor, cfr: Tensor, qam: Qam) -> Tensor:
-    """Decisions ``[trials, carriers]`` after maximum-ratio combining; NaN on unused carriers."""
-    y, cfr = (part.flatten(1, 2).to(torch.complex128) for part in (y, cfr))
-    equalised = (y * cfr.conj()).sum(1) / (cfr * cfr.conj()).real.sum(1)
-    return qam.decide(equalised).where((y != 0).any(1), torch.nan)
+def _of_symbols(
+    y: Tensor, pilots: list[Tensor], algo: str, noise_var: Any, options: dict[str, Any]
+) -> Estimate[Tensor]:
+    """With decisions after maximum-ratio combining: NaN on unused carriers, the pilots in place."""
+    result = estimate(y, pilots[0], pilots[1], algo, noise_var=noise_var, **options)
+    assert result.qam is not None
+    peak = y.nan_to_num(0).abs().amax((1, 2, 3), keepdim=True)
+    y, cfr = ((part / peak).flatten(1, 2) for part in (y, result.cfr))
+    seen = (y * cfr.conj()).sum(1) / (cfr * cfr.conj()).real.sum(1)
+    unit = torch.ones_like(peak.flatten())
+    symbols = (
+        nearest_points(seen, Modulation(result.qam, unit, unit))
+        if result.symbols is None
+        else result.symbols
+    )
+    symbols = symbols.where((y.nan_to_num(0) != 0).any(1), torch.nan)
+    symbols.scatter_(-1, pilots[0].long(), pilots[1].to(symbols))
+    return replace(result, symbols=symbols.cpu().to(torch.complex128))
+
+
+def _of_slots(
+    y: Tensor, pilots: list[Tensor], algo: str, noise_var: Any, options: dict[str, Any]
+) -> Estimate[Tensor]:
+    """``y`` has an axis of polarisations, even if there is one."""
+    if y.shape[1] == 1:
+        y, noise_var = y[:, 0], None if noise_var is None else noise_var[:, 0]
+    polarisations = y.shape[1] if y.ndim == 6 else 1
+    return estimate_slot(
+        y, pilots[0], algo, polarisations=polarisations, noise_var=noise_var, **options
+    )
+
+
+def _in_the_files_layout(capture: Capture, found: dict[str, np.ndarray]) -> dict[str, Any]:
+    """A slot's estimates get an axis of users, after the trials if those come first."""
+    layout, users = capture.layout, found["qam"].shape[1:]
+    place = len(layout.trial_shape) if layout.names[0] == "trial" else 0
+    content: dict[str, Any] = {}
+    for name in ("cfr", "cir", "error_var"):
+        parts = [
+            layout.restore(part)
+            for part in (found[name].swapaxes(0, 1) if users else [found[name]])
+        ]
+        content[name] = np.stack(parts, place) if users else parts[0]
+    sizes = tuple(
+        1 if n == "symbol" else s for n, s in zip(layout.names, layout.sizes, strict=True)
+    )
+    content["noise_var"] = replace(layout, sizes=sizes).restore(found["noise_var"])
+    for name in found.keys() & {
+        "symbols",
+        "doubtful",
+        "noise_covariance",
+        "first_tap",
+        "num_taps",
+        "qam",
+    }:
+        content[name] = found[name].reshape((*layout.trial_shape, *found[name].shape[1:]))
+    for name in ("first_tap", "num_taps", "qam"):
+        if not users and np.ptp(found[name]) == 0:
+            content[name] = int(found[name][0])
+    return content | {
+        "axes": ",".join([*layout.names[:place], *["user"] * len(users), *layout.names[place:]])
+    }
+
+
+def _tap_power(found: dict[str, np.ndarray]) -> tuple[np.ndarray, int]:
+    """The mean power at each delay, and the first of those delays."""
+    first, taps = found["first_tap"].ravel(), found["cir"].shape[-1]
+    levels = np.square(np.abs(found["cir"]), dtype=float).reshape(len(first), -1, taps).mean(1)
+    delays = (first - first.min())[:, None] + np.arange(taps)
+    return np.trim_zeros(
+        np.bincount(delays.ravel(), levels.ravel()), "b"
+    ) if levels.any() else levels[0], int(first.min())
+
+
+def _sizes(capture: Capture, found: dict[str, np.ndarray]) -> str:
+    size = capture.layout.size
+    array = f"{size('row')} x {size('col')}{' x 2' * (size('polarisation') == 2)} antennas"
+    if capture.is_slot:
+        return f"{size('trial')} slots of {found['qam'].shape[1]} users, {array}, {size('symbol')} symbols, {size('carrier')} carriers"
+    return f"{size('trial')} trials, {array}, {size('carrier')} carriers"
+
+
+def _settings_line(found: dict[str, np.ndarray]) -> str:
+    """As settings that hold for every trial, whether they were given or found."""
+    first, end = found["first_tap"].min(), (found["first_tap"] + found["num_taps"]).max()
+    orders = ",".join(map(str, np.unique(found["qam"])))
+    return f"Delay window and modulation: first_tap={first} num_taps={end - first} qam={orders}"
 
 
 def _device(name: str) -> torch.device:

@@ -9,7 +9,7 @@ from torch import Tensor
 from mimo_torch.blocks import map_blocks
 from mimo_torch.channels.link import Trials, per_antenna
 from mimo_torch.complexmath import energy, power
-from mimo_torch.ofdm.observation import Estimate
+from mimo_torch.ofdm.estimate import Estimate
 
 SUCCESS_NMSE = 0.1  # the paper's -10 dB
 _RESAMPLES = 2000
@@ -60,24 +60,49 @@ def antenna_nmse(trials: Trials, estimate: Estimate[Tensor]) -> Tensor:
 
 def summarise(records: dict[str, np.ndarray]) -> dict[str, float]:
     """The flat figures of ``metrics.json``. ``_low`` and ``_high`` bound a 95% interval."""
-    nmse = records["nmse"]
-    return {
-        **_with_interval("nmse_db", decibels(nmse.mean()), decibels(_resampled_means(nmse))),
+    nmse, predicted = records["nmse"], records["predicted_nmse"]
+    weight = weights(records)
+    summary = {
+        **_with_interval(
+            "nmse_db", decibels(np.mean(nmse * weight)), decibels(_resampled_means(nmse, weight))
+        ),
         "nmse_median_db": float(decibels(np.median(nmse))),
-        "nmse_data_db": float(decibels(records["nmse_data"].mean())),
-        "error_var_ratio": float(records["predicted_nmse"].mean() / max(nmse.mean(), 1e-300)),
-        **_mean_with_interval("ber", records["ber"]),
-        "ber_known_channel": float(records["ber_known_channel"].mean()),
-        **_wilson("success_rate", nmse < SUCCESS_NMSE),
-        **_mean_with_interval("success_rate_antenna", records["antenna_success"]),
-        "bits_per_antenna": float(records["bits_per_antenna"].mean()),
-        "seconds_per_array": float(records["seconds"].mean()),
-        "trials": len(nmse),
+        "error_var_ratio": float(np.mean(predicted * weight) / max(np.mean(nmse * weight), 1e-300)),
     }
+    if "ber" in records:
+        summary |= {
+            "nmse_data_db": float(decibels(records["nmse_data"].mean())),
+            **_mean_with_interval("ber", records["ber"]),
+            "ber_known_channel": float(records["ber_known_channel"].mean()),
+            **_wilson("success_rate", float(np.mean(nmse < SUCCESS_NMSE)), len(nmse)),
+            **_mean_with_interval("success_rate_antenna", records["antenna_success"]),
+            "bits_per_antenna": float(records["bits_per_antenna"].mean()),
+        }
+    if "bler" in records:
+        summary |= _wilson("bler", float(records["bler"].mean()), _independent_blocks(records))
+    if "doubtful" in records:
+        summary["doubtful_rate"] = float(records["doubtful"].mean())
+    return summary | {"seconds_per_array": float(records["seconds"].mean()), "trials": len(nmse)}
 
 
-def paired_gain(baseline: np.ndarray, nmse: np.ndarray) -> dict[str, float]:
+def weights(records: dict[str, np.ndarray]) -> np.ndarray:
+    """Each trial's in the NMSE: symbols count alike, and slots by their channels' energy."""
+    energy = records.get("energy", np.ones_like(records["nmse"]))
+    return energy / energy.mean()
+
+
+def _independent_blocks(records: dict[str, np.ndarray]) -> float:
+    """The users of one slot tend to fail together, so their blocks are worth fewer."""
+    rates, blocks = records["bler"], records["blocks"].sum()
+    binomial, seen = rates.mean() * (1 - rates.mean()), rates.var() / len(rates)
+    return float(min(blocks, binomial / seen) if seen > 0 else blocks)
+
+
+def paired_gain(
+    baseline: np.ndarray, nmse: np.ndarray, weight: np.ndarray | float = 1.0
+) -> dict[str, float]:
     """How many dB ``nmse`` lies below ``baseline``, resampling the same trials of both."""
+    baseline, nmse = baseline * weight, nmse * weight
     gains = decibels(_resampled_means(baseline)) - decibels(_resampled_means(nmse))
     return _with_interval("gain_db", decibels(baseline.mean()) - decibels(nmse.mean()), gains)
 
@@ -95,11 +120,13 @@ def _equalised(y: Tensor, cfr: Tensor, order: int) -> Tensor:
     return matched * gain.clamp_min_(torch.finfo(gain.dtype).tiny).reciprocal_()
 
 
-def _resampled_means(values: np.ndarray) -> np.ndarray:
+def _resampled_means(values: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
     """Bootstrap means. The seed is fixed, so equal lengths get the same resamples."""
     generator = np.random.default_rng(0)
     draws = (generator.integers(len(values), size=len(values)) for _ in range(_RESAMPLES))
-    return np.array([values[draw].mean() for draw in draws])
+    return np.array(
+        [np.average(values[d], weights=None if weight is None else weight[d]) for d in draws]
+    )
 
 
 def _mean_with_interval(name: str, values: np.ndarray) -> dict[str, float]:
@@ -111,9 +138,9 @@ def _with_interval(name: str, value: np.ndarray, resampled: np.ndarray) -> dict[
     return {name: float(value), f"{name}_low": float(low), f"{name}_high": float(high)}
 
 
-def _wilson(name: str, successes: np.ndarray) -> dict[str, float]:
+def _wilson(name: str, rate: float, count: float) -> dict[str, float]:
     """Unlike the bootstrap, this interval stays honest when every trial succeeds."""
-    rate, spread = float(successes.mean()), _Z_95**2 / len(successes)
+    spread = _Z_95**2 / count
     centre = (rate + spread / 2) / (1 + spread)
     half = math.sqrt(rate * (1 - rate) * spread + spread**2 / 4) / (1 + spread)
     return {name: rate, f"{name}_low": max(0, centre - half), f"{name}_high": min(1, centre + half)}

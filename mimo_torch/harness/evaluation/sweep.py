@@ -20,9 +20,10 @@ from mimo_torch.checks import InputError
 from mimo_torch.harness.files.results import ERROR_FILE, Result, is_finished
 from mimo_torch.harness.reports.report import report, run_table
 from mimo_torch.harness.scenario import plain
+from mimo_torch.harness.terminal import on_interrupt
 
 # These change how a point is computed or shown, not its figures.
-_INCIDENTAL = ("trainer", "batch_size", "pictures", "plot", "experiment")
+_INCIDENTAL = ("trainer", "batch_size", "pictures", "plot", "experiment", "checks")
 
 
 def point_folder(overrides: str) -> str:
@@ -59,6 +60,9 @@ class ReportWhenDone(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         for failure in Path(config.hydra.sweep.dir).glob(f"*/{ERROR_FILE}"):
             failure.unlink()  # a point that still fails writes it again
+        on_interrupt(
+            lambda: f"to resume, repeat the command with hydra.sweep.dir={config.hydra.sweep.dir}"
+        )
         print(f"To resume this sweep, add: hydra.sweep.dir={config.hydra.sweep.dir}", flush=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:

@@ -7,10 +7,20 @@ from typing import Any
 import numpy as np
 
 from mimo_torch.checks import InputError, within_limit
-from mimo_torch.harness.files.reading import ArrayFile, joined
+from mimo_torch.harness.files.reading import ArrayFile
+from mimo_torch.harness.files.variable import joined
 
-AXES = ("trial", "row", "col", "carrier", "iq")
-_ALIASES = {"antenna": "col", "column": "col", "packet": "trial", "subcarrier": "carrier"}
+SYMBOL_AXES = ("trial", "row", "col", "carrier")
+SLOT_AXES = ("trial", "polarisation", "row", "col", "symbol", "carrier")
+_ALIASES = {
+    "antenna": "col",
+    "column": "col",
+    "packet": "trial",
+    "subcarrier": "carrier",
+    "slot": "trial",
+    "pol": "polarisation",
+    "polarization": "polarisation",
+}
 
 
 @dataclass(frozen=True)
@@ -19,6 +29,7 @@ class Layout:
 
     names: tuple[str, ...]
     sizes: tuple[int, ...]
+    wanted: tuple[str, ...] = SYMBOL_AXES
 
     @property
     def trial_shape(self) -> tuple[int, ...]:
@@ -28,7 +39,9 @@ class Layout:
         return math.prod(n for name, n in zip(self.names, self.sizes, strict=True) if name == axis)
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(self.sizes).transpose(self._order).reshape(*map(self.size, AXES[:4]))
+        return (
+            values.reshape(self.sizes).transpose(self._order).reshape(*map(self.size, self.wanted))
+        )
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """The inverse of ``arrange``; the last axis may have any length."""
@@ -37,17 +50,27 @@ class Layout:
 
     @property
     def _order(self) -> list[int]:
-        return sorted(range(len(self.names)), key=lambda axis: AXES.index(self.names[axis]))
+        return sorted(range(len(self.names)), key=lambda axis: self.wanted.index(self.names[axis]))
 
 
 def read_grid(
-    file: ArrayFile, name: str, axes: Any, setting: str, fewest_carriers: int
+    file: ArrayFile,
+    name: str,
+    axes: Any,
+    setting: str,
+    fewest_carriers: int,
+    usual: tuple[str, ...] = SYMBOL_AXES,
 ) -> tuple[np.ndarray, Layout]:
-    """Complex ``[trials, rows, cols, carriers]``, and how it was laid out in the file."""
+    """Complex ``[trials, rows, cols, carriers]``, and how it was laid out in the file.
+
+    Unnamed axes are the ``usual`` ones. If those have symbols, the result has ``SLOT_AXES``.
+    """
+    wanted = SLOT_AXES if "symbol" in usual else SYMBOL_AXES
+    known = (*wanted, "iq")
 
     def refuse(problem: str) -> InputError:
         return InputError(
-            f"{problem}; {file.describe()}; name the axes of {name} from {', '.join(AXES)}, "
+            f"{problem}; {file.describe()}; name the axes of {name} from {', '.join(known)}, "
             f"as in {setting}=[trial,carrier,row,col]"
         )
 
@@ -57,8 +80,8 @@ def read_grid(
         file.load(name)  # raises, and says what the variable is
     if not shape or 0 in shape:
         raise InputError(f"{name} is empty or a single number; {file.describe()}")
-    names = _usual_axes(shape) if axes is None else _parsed(axes)
-    if unknown := sorted(set(names) - set(AXES)):
+    names = _usual_axes(shape, usual) if axes is None else _parsed(axes)
+    if unknown := sorted(set(names) - set(known)):
         raise refuse(f"unknown axis {unknown[0]!r}")
     if names.count("carrier") != 1 or names.count("iq") > 1:
         raise refuse("exactly one axis must be the carrier axis")
@@ -73,7 +96,9 @@ def read_grid(
 
     iq = names.index("iq") if "iq" in names else None
     kept = [axis for axis in range(len(names)) if axis != iq]
-    layout = Layout(tuple(names[axis] for axis in kept), tuple(shape[axis] for axis in kept))
+    layout = Layout(
+        tuple(names[axis] for axis in kept), tuple(shape[axis] for axis in kept), wanted
+    )
     within_limit("antennas", layout.size("row") * layout.size("col"))
     within_limit("carriers", layout.size("carrier"))
     if layout.size("carrier") < fewest_carriers:
@@ -95,11 +120,11 @@ def _parsed(axes: Any) -> tuple[str, ...]:
     return tuple(_ALIASES.get(word, word) for word in singular)
 
 
-def _usual_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
-    """``[trial..., row, col, carrier]`` or the end of it, before any axis of 1 or 2 entries."""
+def _usual_axes(shape: tuple[int, ...], usual: tuple[str, ...]) -> tuple[str, ...]:
+    """The ``usual`` axes or the end of them, before any axis of 1 or 2 entries."""
     after: tuple[str, ...] = ()
     if len(shape) > 1 and shape[-1] == 2:
         shape, after = shape[:-1], ("iq",)
     while len(shape) > 1 and shape[-1] == 1:
         shape, after = shape[:-1], ("trial", *after)
-    return (*["trial"] * len(shape), "row", "col", "carrier")[-len(shape) :] + after
+    return (*["trial"] * len(shape), *usual[1:])[-len(shape) :] + after

@@ -42,6 +42,7 @@ class Layout:
     along: list[str]
     metrics: list[str]
     title: str | None
+    x_label: str | None = None
 
     def panel_of(self, row: Row) -> str:
         return _in_words(row, self.panels)
@@ -49,7 +50,8 @@ class Layout:
     def curves(self, rows: list[Row]) -> dict[str, list[Row]]:
         curves: dict[str, list[Row]] = {}
         for row in sorted(rows, key=lambda row: sort_key(row[self.x])):
-            name = ",".join(f"{key}={row[key]}" for key in (*self.panels, self.lines, *self.dashes))
+            keys = dict.fromkeys((*self.panels, self.lines, *self.dashes, "algo"))
+            name = ",".join(f"{key}={row[key]}" for key in keys)
             curves.setdefault(name, []).append(row)
         return curves
 
@@ -126,7 +128,7 @@ class _Painter:
             axes.set_xscale("log")
         elif layout.x == "rounds":
             axes.locator_params("x", integer=True)
-        axes.set(xlabel=labels.quantity(layout.x), ylabel=labels.quantity(metric))
+        axes.set(xlabel=layout.x_label or labels.quantity(layout.x), ylabel=labels.quantity(metric))
 
     def _dots(self, axes: Axes, curves: list[list[Row]], metric: str) -> None:
         """Categories run down the side, where their names have room."""
@@ -181,6 +183,7 @@ def _in_words(row: Row, keys: list[str]) -> str:
 def _column(curve: list[Row], key: str, rate: bool) -> np.ndarray:
     """A rate of zero has no place on a logarithmic axis."""
     values = np.array([row.get(key, math.nan) for row in curve], float)
+    values[values <= -1000] = math.nan  # the known channel has no error to draw
     return np.where(values > 0, values, math.nan) if rate else values
 
 

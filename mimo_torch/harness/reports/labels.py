@@ -4,7 +4,6 @@ from typing import Any
 
 _AXES = {
     "snr_db": "SNR (dB)",
-    "ebno_db": "Eb/N0 (dB)",
     "pilots": "Number of pilots",
     "rounds": "Rounds of sharing (D)",
     "sparsity": "Active taps",
@@ -28,6 +27,7 @@ _CHANNELS = {
     "cdl": "CDL",
     "umi": "UMi",
     "uma": "UMa",
+    "plane_waves": "Plane waves",
     "recorded": "Recorded channels",
 }
 _VALUES: dict[str, dict[Any, str]] = {
@@ -65,19 +65,23 @@ _VALUES: dict[str, dict[Any, str]] = {
         "cylinder": "Cylinder",
         "taps_128": "128 taps",
         "laplace": "Laplace taps",
-        "umi": "UMi",
-        "uma": "UMa (unseen)",
-        **{f"cdl_{model}": f"CDL-{model.upper()} (unseen)" for model in "acd"},
     },
+    "scenario.model": {"umi": "UMi", "uma": "UMa"}
+    | {f"cdl_{m}": f"CDL-{m.upper()}" for m in "abcde"},
+    "scenario.interferer_db": {None: "no interferer"},
     "as_printed": {True: "as printed", False: "default settings", None: "default settings"},
     "rounds": {None: "default rounds", "auto": "D by the paper's rule"},
 }
 _TEMPLATES = {
     "snr_db": "{} dB SNR",
-    "ebno_db": "{} dB Eb/N0",
     "qam": "{}-QAM",
     "sparsity": "{} active taps",
     "rounds": "D = {}",
+    "scenario.users": "{} users",
+    "scenario.prbs": "{} PRB",
+    "scenario.mcs": "MCS {}",
+    "scenario.speed": "{} km/h",
+    "scenario.interferer_db": "interferer at {} dB",
     "pilots": "{} pilots",
     "pilot_pattern": "{} pilots",
     "num_taps": "window of {} taps",

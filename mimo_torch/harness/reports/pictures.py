@@ -11,7 +11,7 @@ from mimo_torch.channels.link import Link, Trials
 from mimo_torch.complexmath import power
 from mimo_torch.estimator import Estimator, normalised
 from mimo_torch.harness.evaluation.metrics import antenna_nmse, decibels
-from mimo_torch.ofdm.observation import Estimate
+from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.paper.coordinated import Coordinated
 from mimo_torch.paper.data_aided import DataAided
 
@@ -30,7 +30,7 @@ def of_trial(
 ) -> dict[str, Figure]:
     truth = link.window.to_cir(trials.cfr[0])
     figures = {
-        "taps": _taps(truth, estimate.cir[0], link.window.first_tap),
+        "taps": _taps(truth, link.window.to_cir(estimate.cfr[0]), link.window.first_tap),
         "error_per_antenna": _error_map(antenna_nmse(trials, estimate)[0], link.topology),
     }
     if isinstance(estimator, Coordinated | DataAided):
@@ -47,6 +47,39 @@ def delay_profile(tap_power: np.ndarray, first_tap: int) -> Figure:
     axes.set(xlabel="Delay (samples)", ylabel="Mean power (dB below the peak)", ylim=(-60, 3))
     axes.set_title("Estimated delay profile")
     axes.grid(alpha=0.3)
+    return figure
+
+
+def beam_delay_map(truth: Tensor, estimate: Tensor, panel: tuple[int, int, int]) -> Figure:
+    """One user's ``[antennas, symbols, carriers]``, over the beams along the panel's columns."""
+    carriers, beams = truth.shape[-1], 4 * panel[2]
+
+    def cells(cfr: Tensor) -> Tensor:
+        middle = cfr[:, cfr.shape[1] // 2].view(-1, panel[2], carriers) * torch.hann_window(
+            carriers
+        )
+        spectrum = power(torch.fft.ifft2(middle, (beams, 2 * carriers))).mean(0)
+        return torch.fft.fftshift(spectrum)
+
+    maps = {
+        "True channel": cells(truth),
+        "Estimate": cells(estimate),
+        "Error": cells(estimate - truth),
+    }
+    peak = maps["True channel"].amax()
+    visible = (maps["True channel"].amax(0) > 1e-4 * peak).nonzero()[:, 0]
+    low, high = max(int(visible[0]) - 4, 0), int(visible[-1]) + 5
+    figure = Figure(figsize=(10, 3), layout="constrained")
+    row, edges = (
+        figure.subplots(1, 3, sharey=True),
+        ((low - carriers) / 2, (high - carriers) / 2, -1, 1),
+    )
+    for axes, (title, values) in zip(row, maps.items(), strict=True):
+        level = decibels((values[:, low:high] / peak).double().numpy())
+        image = axes.imshow(level, aspect="auto", origin="lower", extent=edges, vmin=-50, vmax=0)
+        axes.set(title=title, xlabel="Delay (samples)")
+    row[0].set_ylabel("Sine of the azimuth")
+    figure.colorbar(image, ax=row, label="Power (dB below the peak)")
     return figure
 
 

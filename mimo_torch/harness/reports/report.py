@@ -3,13 +3,14 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mimo_torch.checks import InputError, one_of
-from mimo_torch.harness.evaluation.metrics import paired_gain
+from mimo_torch.harness.evaluation.metrics import paired_gain, weights
 from mimo_torch.harness.files.results import (
     ERROR_FILE,
     FORMAT_VERSION,
@@ -34,15 +35,23 @@ _COLUMNS = {
 }
 
 
+# A line is shown if the run has the figure that it is listed under.
+_LINES = {
+    "trials": "algorithm         {algo}, {trials} trials",
+    "nmse_db": "NMSE              {nmse_db:.2f} dB (95%: {nmse_db_low:.2f} to {nmse_db_high:.2f}), "
+    "median {nmse_median_db:.2f} dB",
+    "ber": "BER               {ber:.3e} (known channel: {ber_known_channel:.3e})",
+    "bler": "block errors      {bler:.4f} (95%: {bler_low:.4f} to {bler_high:.4f})",
+    "success_rate": "success           {success_rate:.1%} of arrays, "
+    "{success_rate_antenna:.1%} of antennas",
+    "doubtful_rate": "doubtful          {doubtful_rate:.1%} of estimates",
+    "bits_per_antenna": "sent per antenna  {bits_per_antenna:,.0f} bits",
+    "seconds_per_array": "time per array    {seconds_per_array:.4f} s",
+}
+
+
 def run_table(result: Result) -> str:
-    template = """\
-algorithm         {algo}, {trials} trials
-NMSE              {nmse_db:.2f} dB (95%: {nmse_db_low:.2f} to {nmse_db_high:.2f}), \
-median {nmse_median_db:.2f} dB
-BER               {ber:.3e} (known channel: {ber_known_channel:.3e})
-success           {success_rate:.1%} of arrays, {success_rate_antenna:.1%} of antennas
-sent per antenna  {bits_per_antenna:,.0f} bits
-time per array    {seconds_per_array:.4f} s"""
+    template = "\n".join(line for key, line in _LINES.items() if key in result.metrics)
     return template.format(algo=result.config["algo"]["name"], **result.metrics)
 
 
@@ -74,6 +83,8 @@ def report(folder: Path, plot: dict[str, Any]) -> int:
     write_csv(folder / "results.csv", ({**row, "format_version": FORMAT_VERSION} for row in rows))
     print(_sweep_table(rows, swept or ["algo"]))
     layout = _layout(rows, swept, plot)
+    if layout.x == "snr_db" and results[0].config.get("scenario", {}).get("kind") == "sionna_bench":
+        layout = replace(layout, x_label="Eb/N0 (dB)")
     figure = draw_sweep(rows, layout)
     for suffix in ("png", "pdf"):
         with atomically(folder / f"figure.{suffix}") as partial:
@@ -104,7 +115,7 @@ def _add_gains(
     for row, result in zip(rows, results, strict=True):
         reference = nmse.get((baseline, *(row[key] for key in others)))
         if reference is not None:
-            row |= paired_gain(reference, result.records["nmse"])
+            row |= paired_gain(reference, result.records["nmse"], weights(result.records))
 
 
 def _layout(rows: list[dict[str, Any]], swept: list[str], plot: dict[str, Any]) -> Layout:
@@ -118,6 +129,8 @@ def _layout(rows: list[dict[str, Any]], swept: list[str], plot: dict[str, Any]) 
     for key in (x, lines, *metrics):
         one_of("key to plot", key, known)
     rest = [key for key in rest if key != lines]
+    if metrics == ["gain_db"] and len({row["algo"] for row in rows}) == 2:
+        rest = [key for key in rest if key != "algo"]  # the baseline has no gain to show
     dashes = [key for key in rest if key in VARIANTS]
     rest = [key for key in rest if key not in dashes]
     panels, along = ([], rest) if x.endswith(("_per_antenna", "_per_array")) else (rest, [])

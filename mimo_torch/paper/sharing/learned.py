@@ -1,9 +1,12 @@
 """The paper's averaging with trainable parts, unrolled over the rounds."""
 
+from pathlib import Path
+
 import torch
 from torch import Tensor, nn
 
 from mimo_torch.arrays.topology import Topology
+from mimo_torch.checkpoint import load
 from mimo_torch.checks import whole
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.paper.sharing.base import ROUNDS, FirstSearch
@@ -25,12 +28,18 @@ class LearnedSharing(MarginalSharing):
     it, the first trained rounds are skipped.
     """
 
+    family = "taps"
+
     def __init__(self, rounds: int = ROUNDS, hidden: int = 0) -> None:
         super().__init__(whole("rounds", rounds, 1))
         self.hidden = whole("hidden", hidden, 0, 1024)
         self.log_weights = nn.Parameter(torch.zeros(self.rounds, 2))
         count = self.rounds + 1 if self.hidden else 0
         self.networks = nn.ModuleList(_TapNetwork(self.hidden) for _ in range(count))
+
+    @property
+    def config(self) -> dict[str, int]:
+        return {"rounds": len(self.log_weights), "hidden": self.hidden}
 
     @property
     def weights(self) -> Tensor:
@@ -53,6 +62,21 @@ class LearnedSharing(MarginalSharing):
             mean = torch.addcmul(mean, beliefs[-1], weights[layer, 0] / members).clamp_max(1)
             beliefs.append(self.networks[layer + 1](mean, beliefs[-1], own) if own else mean)
         return beliefs
+
+
+def load_sharing(
+    path: str | Path, rounds: int | None = None, shipped: bool = False
+) -> LearnedSharing:
+    """``rounds`` defaults to the trained number."""
+    sharing = load(LearnedSharing, path, shipped)
+    if rounds is not None:
+        sharing.rounds = whole("rounds", rounds, 0)
+    return sharing
+
+
+def shipped_sharing(model: str, rounds: int | None = None) -> LearnedSharing:
+    """The packaged ``network`` or ``linear`` model."""
+    return load_sharing(Path(__file__).with_name(f"{model}.pt"), rounds, shipped=True)
 
 
 class _OwnEvidence:

@@ -21,6 +21,7 @@ Y = (CASE.y * 4000).round().astype(complex)
 CLEAN = {"y": Y, "pilot_index": CASE.index, "pilot_symbols": CASE.symbols[CASE.index]}
 WANTED = CASE.estimate("ib_r", Y.astype(np.complex64), told=False)
 IQ = np.stack([Y.real, Y.imag], -1)
+FROM_1 = CLEAN | {"pilot_index": CASE.index + 1.0, "index_base": 1.0}
 MASK = np.isin(range(128), CASE.index)
 
 
@@ -85,6 +86,9 @@ def run(command):
         ("a.hdf5", {"y": compound(Y, "IQ", ">i2")}, []),
         ("a.h5", {"y": None, "run/RX": Y, "other": Y * 0}, ["variables.y=run/RX"]),
         ("a.mat", {"y": None, "rx": Y, "about": {"site": "roof"}}, []),
+        ("a.mat", {**dict.fromkeys(CLEAN), "capture": FROM_1}, []),
+        ("73.mat", {f"capture/{k}": x for k, x in FROM_1.items()} | dict.fromkeys(CLEAN), []),
+        ("a.mat", {"y": 0 * Y, "index_base": 0, "capture": FROM_1}, ["variables.y=capture.y"]),
         ("mesure d'été (1).MAT", {}, []),
         ("A.NPZ", {"notes": np.array([{"never": "loaded"}])}, []),
     ],
@@ -208,3 +212,58 @@ def test_the_wrong_index_base_is_warned_of(command):
     save("a.mat", CLEAN | {"pilot_index": CASE.index - 1})
     with pytest.warns(PoorFitWarning, match="index base"):
         command("estimate", "input=a.mat", "output=o.mat", "num_taps=16")
+
+
+def test_settings_are_found_printed_and_stored(command, capsys):
+    case = simulate(shape=(3, 4, 4), pilots=20, delays=(-30.5, -22), qam=16, snr_db=25)
+    save(
+        "a.npz", {"y": case.y, "pilot_index": case.index, "pilot_symbols": case.symbols[case.index]}
+    )
+    command("estimate", "input=a.npz", "output=o.mat", "num_taps=auto", "qam=auto", "batch_size=2")
+    found = loadmat("o.mat")
+    assert case.nmse_db(found["cfr"]) < -35 and not found["doubtful"].any()
+    assert_allclose(found["symbols"][0], case.symbols, atol=1e-5)
+    assert f"first_tap={found['first_tap'].min()} " in (said := capsys.readouterr().out)
+    assert "qam=16" in said and -40 < found["first_tap"].min() < -30
+
+
+@pytest.mark.parametrize(
+    ("settings", "stored"),
+    [(["unused=[0:3,64]"], {}), ([], {"unused": np.isin(range(128), (0, 1, 2, 3, 64))})],
+)
+def test_unused_carriers_need_no_nan(run, settings, stored):
+    case = simulate(unused=(0, 1, 2, 3, 64))
+    pilots = {"pilot_index": case.index, "pilot_symbols": case.symbols[case.index]}
+    save("a.npz", {"y": np.nan_to_num(case.y, nan=5)} | pilots | stored)
+    assert_allclose(
+        run("a.npz", *settings).load("cfr"), case.estimate("ib_r", told=False).cfr, atol=1e-5
+    )
+    with pytest.raises(SystemExit, match="unused has 128"):
+        run("a.npz", "unused=[128]")
+
+
+def test_one_warning_counts_the_doubtful_trials_of_all_chunks(run):
+    save("a.npz", CLEAN | {"y": np.stack([Y[0], np.roll(Y[0], 1, -1), np.roll(Y[1], 1, -1)])})
+    with pytest.warns(PoorFitWarning, match="2 of 3 estimates"):
+        assert run("a.npz", "batch_size=1").load("doubtful").tolist() == [False, True, True]
+
+
+def test_slots(command):
+    command("example", "--slot", "slot.mat")
+    command("estimate", "input=slot.mat", "output=o.npz")
+    given, found = loadmat("slot.mat"), np.load("o.npz")
+    assert found["algo"] == "beam_r" and found["axes"] == "trial,user,row,col,symbol,carrier"
+    assert np.mean(abs(found["cfr"] - given["true_cfr"]) ** 2) < 1e-3
+    assert found["symbols"].shape == (2, 4, 14, 192) and (found["qam"] == 16).all()
+
+    # As MATLAB's toolboxes lay a slot out, with the rows as two polarisations.
+    save("a.npz", {"y": given["y"][0, :2].T, "sent": given["sent"].T})
+    command(
+        "estimate",
+        "input=a.npz",
+        "output=o.npz",
+        "algo=beam_p",
+        "axes=[carrier,symbol,col,polarisation]",
+    )
+    truth = given["true_cfr"][0, :, :2].transpose(0, 4, 3, 2, 1)
+    assert np.mean(abs(np.load("o.npz")["cfr"] - truth) ** 2) < 1e-2

@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mimo_torch
 from mimo_torch.harness.cli import CONFIG_FOLDER
+from mimo_torch.harness.evaluation.slots import SlotExperiment
 from mimo_torch.harness.files.results import Result
 from mimo_torch.harness.scenario import build_link, configured_estimator, plain
 from mimo_torch.registry import option_names
@@ -57,7 +58,7 @@ def test_a_run_reports_to_files_and_tensorboard(command, capsys):
 
 @pytest.mark.parametrize("algo", mimo_torch.ALGORITHMS)
 def test_each_config_lists_the_options_of_its_algorithm(algo):
-    assert configs("algo") == sorted(mimo_torch.ALGORITHMS)
+    assert configs("algo") == sorted([*mimo_torch.ALGORITHMS, "known_channel", "sionna_ls"])
     assert set(compose(f"algo={algo}").algo) == {"name", *option_names(algo)}
 
 
@@ -187,6 +188,9 @@ def test_experiments_name_valid_points(experiment):
     for step in range(max(map(len, swept.values()))):
         point = [f"{key}={values[step % len(values)]}" for key, values in swept.items()]
         config = plain(compose(f"experiment={experiment}", *point))
+        if "scenario" in config:
+            assert SlotExperiment(config).config["scenario"]["kind"] == "pusch"
+            continue
         link = build_link(config)
         assert isinstance(configured_estimator(config, link), mimo_torch.Estimator)
         assert link.window.carriers == 512

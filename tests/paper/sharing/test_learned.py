@@ -12,9 +12,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mimo_torch
 from mimo_torch import InputError, Topology
+from mimo_torch.checkpoint import KEY
 from mimo_torch.paper.coordinated import Coordinated
-from mimo_torch.paper.sharing.checkpoint import KEY, load_sharing
-from mimo_torch.paper.sharing.learned import LearnedSharing
+from mimo_torch.paper.sharing.learned import LearnedSharing, load_sharing
 
 SHIPPED = Path(mimo_torch.__file__).parent / "paper" / "sharing" / "network.pt"
 SMALL = (

@@ -1,0 +1,3 @@
+# beam_p, with the data detected softly and used as pilots.
+name: beam_r
+detections: null

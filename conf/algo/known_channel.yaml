@@ -1,0 +1,2 @@
+# The true channel; for the slot scenarios.
+name: known_channel

@@ -1,0 +1,3 @@
+# beam_p with learned sharing between beams.
+name: learned_beam_p
+checkpoint: null

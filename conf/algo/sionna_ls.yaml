@@ -1,0 +1,2 @@
+# Sionna's least squares with linear interpolation; for the slot scenarios.
+name: sionna_ls

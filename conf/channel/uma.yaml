@@ -1,0 +1,9 @@
+# @package _global_
+channel:
+  kind: uma
+  # Null keeps the default.
+  frequency: null  # Hz
+  subcarrier_spacing: null  # Hz
+  polarisations: null  # 2 is cross-polarised
+sparsity: null
+num_taps: 192  # some drops have paths beyond 8 microseconds

@@ -1,0 +1,146 @@
+"""Go on from the pilots' fit, with the detected data as further pilots."""
+
+import copy
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mimo_torch.beams.detection import Channel, Detector
+from mimo_torch.beams.fit import Fit
+from mimo_torch.beams.motion import Motion
+from mimo_torch.beams.pilot_fit import PRICE, Pilots
+from mimo_torch.beams.sharing import FixedSharing
+from mimo_torch.complexmath import phasor, power
+from mimo_torch.ofdm.inputs import holds
+from mimo_torch.screening.drift import change_of, since_pilots
+from mimo_torch.screening.statistics import chance_level, masked_mean
+
+_TRACKING_PASSES = 3  # more detections for a single pilot symbol, whose decisions spread outwards
+_LEAST_SPREAD = 0.01
+_APART = 1.5  # times the pilots' predicted error: how far the data may move an estimate unproven
+_ERROR_PER_DOUBT, _MOST_KEPT = 0.1, 0.15
+
+
+class DataFit:
+    """Alternates detection and fitting, on a copy of the pilots' ``fit``.
+
+    ``drift`` is the Doppler spread and the turning rate that the data show, both
+    ``[trials, users]``, for the users whose single pilot symbol cannot; 0 for the others.
+    """
+
+    def __init__(
+        self, pilots: Pilots, fit: Fit, detector: Detector, drift: tuple[Tensor, Tensor]
+    ) -> None:
+        self.pilots, self.fit, self.detector = pilots, copy.copy(fit), detector
+        self.has_data = detector.is_data.flatten(1).any(-1)
+        (spread, rate), since, first = drift, since_pilots(pilots.slot).double(), fit.estimate()
+        level, spread, rate = fit.channel_power()[..., None], spread.double(), rate.double()
+
+        def widened(rate: Tensor) -> Tensor:
+            change = level * change_of(spread[..., None], rate[..., None], since)
+            return first.error + change[..., None].to(first.error)
+
+        self.first = first._replace(error=widened(rate))
+        turned = first.shapes * phasor(rate[..., None] * since)[..., None]
+        self.start = Channel(first.responses, turned, widened(0 * rate))
+        self.tracking = holds(spread + rate.abs() > _LEAST_SPREAD)
+        spread = (
+            (1.3 * spread).clamp_min(_LEAST_SPREAD).where(pilots.groups == 1, fit.motion.spread)
+        )
+        self.fit.motion = Motion(fit.motion.offset + rate, spread)
+
+    def run(self, sharing: FixedSharing, rounds: int, detections: int) -> Channel:
+        fit, channel = self.fit, self.start
+        self.detected = self.detector.detect(channel, fit.noise)
+        self.first_unexplained = self.detected.unexplained
+        for _ in range(1 + _TRACKING_PASSES * self.tracking):
+            fit.learn_motion(self._refit(channel))
+            channel = fit.estimate()
+            self.detected = self.detector.detect(channel, fit.noise)
+        self._refit(channel)
+        for _ in range(2):
+            fit.sharpen(fit.responses)
+            for _ in range(2):
+                fit.white_round(PRICE)
+        fit.open_directions()
+        again = {rounds - 2 * number - 1 for number in range(1, detections)}
+        for number in range(rounds):
+            if fit.needs_rounds:
+                fit.beam_round(sharing, number)
+            if number in again:
+                self.detected = self.detector.detect(
+                    fit.estimate(), fit.noise, self.detected.modulation
+                )
+                fit.revise(self.detector.as_pilots(self.detected))
+                fit.solve()
+        return self._safer_of(fit.estimate())
+
+    def _refit(self, channel: Channel) -> Tensor:
+        """Fit without directions. The data fill the band, so they show weak paths and aliases."""
+        fit, slot, allowed = self.fit, self.pilots.slot, self.pilots.allowed
+        known = self.detector.as_pilots(self.detected)
+        most = self.pilots.groups.where(~self.has_data[:, None], self.pilots.symbols)
+        snr = fit.peak_snr() * power(known.sent).sum((1, 2))
+        fit.observe(known, self.pilots.symbols, most, snr, channel[:2])
+        if not holds(~self.has_data):
+            fit.leakage, fit.crowding = None, torch.ones_like(fit.crowding)
+        if slot.num_taps is None and slot.first_tap is None:
+            allowed = allowed | self.has_data.repeat_interleave(most.shape[1])[:, None]
+        fit.white_error = torch.zeros_like(fit.white_error)
+        fit.place(fit.found() + fit.missed(allowed), allowed, start=fit.responses)
+        fit.white_round(PRICE)
+        return fit.white_round(PRICE)
+
+    def _safer_of(self, aided: Channel) -> Channel:
+        """For each user, the pilots' own estimate, unless the data's can be trusted to beat it."""
+        first, slot, shape = self.first, self.pilots.slot, self.pilots.groups.shape
+        before, after = (
+            masked_mean(c.error.flatten(2), slot.is_sent.flatten(2)) for c in (first, aided)
+        )
+        _, gain, blur = (part.view(shape) for part in self.detected.modulation)
+        variance = masked_mean(self.detected.reading.variance.flatten(2), slot.is_data.flatten(2))
+        doubt = (variance + blur) / self.detected.modulation.cell.view(shape)
+        borne_out = self._borne_out(aided, gain, decoded=doubt < 0.1)
+        wins = (after < before) & borne_out & self.has_data[:, None]
+        # Symbols that stay in doubt leave the part of the error along the channel as it was.
+        kept = (_ERROR_PER_DOUBT * doubt).clamp_max(_MOST_KEPT)[..., None, None]
+        error = torch.lerp(aided.error, self.start.error.maximum(aided.error), kept)
+        return _either(wins, aided._replace(error=error), first)
+
+    def _borne_out(self, aided: Channel, gain: Tensor, decoded: Tensor) -> Tensor:
+        """bool ``[trials, users]``: it is near the pilots' estimate, or has proof that it is better.
+
+        The proof is to fit the pilots as well, and to decode the data or leave less of them over.
+        """
+        known, noise, rows = self.pilots.known, self.fit.noise, self.pilots.rows
+        old, new = (self._at_pilots(channel) for channel in (self.first, aided))
+        weights = power(known.sent).flatten(1, 2).mT
+        apart = masked_mean(power(noise.whitened(new - old)).mean(-1).flatten(1, 2).mT, weights)
+        predicted = masked_mean(self.first.error[:, :, known.times].mT.flatten(2), weights)
+        residual = noise.whitened(known.y - (known.sent[..., None] * new).sum(3))
+        misfit = masked_mean(power(residual).mean(-1).flatten(1), rows.flatten(1))
+        fits = misfit < 1.1 * noise.level * chance_level(rows.sum((1, 2)) * residual.shape[-1], 3)
+        moved = (apart * gain**2 * self.detector.is_data.flatten(2).to(apart).mean(-1)).sum(1)
+        explains = self.first_unexplained - self.detected.unexplained > 0.3 * moved
+        return (apart < _APART * predicted) | (fits[:, None] & (decoded | explains[:, None]))
+
+    def _at_pilots(self, channel: Channel) -> Tensor:
+        """``[trials, carriers, pilot symbols, users, antennas]``."""
+        shapes = channel.shapes[:, :, self.pilots.known.times].to(channel.responses.dtype)
+        responses = channel.responses.unflatten(2, (shapes.shape[1], -1))
+        return torch.einsum("butj,bkuja->bktua", shapes, responses)
+
+
+def _either(first_wins: Tensor, first: Channel, second: Channel) -> Channel:
+    """Choose by bool ``[trials, users]``. The two may have different numbers of modes."""
+    users, modes = first_wins.shape[1], max(first.shapes.shape[-1], second.shapes.shape[-1])
+
+    def widened(channel: Channel) -> tuple[Tensor, Tensor]:
+        spare = modes - channel.shapes.shape[-1]
+        responses = channel.responses.unflatten(2, (users, -1))
+        return pad(responses, (0, 0, 0, spare)), pad(channel.shapes, (0, spare))
+
+    ours, theirs, wins = widened(first), widened(second), first_wins[..., None, None]
+    responses = ours[0].where(wins[:, None], theirs[0]).flatten(2, 3)
+    return Channel(responses, ours[1].where(wins, theirs[1]), first.error.where(wins, second.error))

@@ -1,0 +1,134 @@
+"""Choose each user's delays: where its pilots can look, and where power was found."""
+
+import torch
+from torch import Tensor
+
+from mimo_torch.beams.physics import FINE, Delays
+from mimo_torch.complexmath import TINY, power
+from mimo_torch.ofdm.slot import Slot
+from mimo_torch.screening.aliasing import STEPS, Separation
+from mimo_torch.screening.scan import causal_start, delay_range, rewrapped, scan, signed_delays
+from mimo_torch.screening.window import FEWEST_PILOTS, after_gap, extent
+
+_MOST_DELAYS = 1024
+_MANY_CELLS = 160  # a resolution cell gets two delays; past this many cells, one and a third
+_MARGIN = 1.1  # cells around what was found
+_FILLED = 72  # cells; a shorter stretch is tried whole, for the weak paths in it
+_NEAR_ZERO = (-8.0, 72.0)  # the start and length of the search with very few pilots
+
+
+def first_search(
+    slot: Slot, matched: Tensor, weights: Tensor, separation: Separation
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The power at each delay, the delays allowed from now on, and the noise, for each user.
+
+    ``matched`` is ``[trials x users, samples, carriers]``, and ``weights`` lacks the samples.
+    """
+    carriers, period = weights.shape[-1], separation.period.flatten()
+    few = (weights > 0).sum(-1) < FEWEST_PILOTS
+    length = period.where(~few, period.clamp_max(_NEAR_ZERO[1]))
+    if slot.num_taps is not None:
+        length = torch.full_like(period, min(slot.num_taps + 0.5, carriers))
+        start = torch.full_like(period, (slot.first_tap or 0) - 0.5)
+    elif slot.first_tap is not None:
+        start = slot.first_tap - (period / 16).clamp(0.5, 3)
+    else:
+        start = (-length / 2).where(~few, (-length / 2).clamp_min(_NEAR_ZERO[0]))
+    found, noise_var = scan(matched, weights, delay_range(start, length, carriers), 1)
+    if slot.num_taps is None and slot.first_tap is None:
+        # Users whose aliases fall on each other must cut their periods at the same place.
+        shares = separation.shares_aliases[..., None]
+        own = (found / found.sum(-1, keepdim=True).clamp_min(TINY)).view(*shares.shape[:2], -1)
+        pooled = (own * shares).sum(1, keepdim=True).where(shares, own)
+        cut = causal_start(pooled.flatten(0, 1), period)
+        found, start = (
+            rewrapped(found, cut, period).where(~few[:, None], found),
+            cut.where(~few, start),
+        )
+    return found, delay_range(start, length, carriers), noise_var
+
+
+def choose_delays(
+    found: Tensor, allowed: Tensor, weights: Tensor, users: int, fill: bool
+) -> tuple[Delays, Tensor]:
+    """A grid over the ``found [trials x users, STEPS carriers]`` power, and that power on it."""
+    size, heard = found.shape[-1], weights > 0
+    span = (
+        (heard.cumsum(-1) > 0).sum(-1) + (heard.flip(-1).cumsum(-1) > 0).sum(-1) - heard.shape[-1]
+    )
+    cell = (size / span.clamp_min(1)).clamp_max(size / 8)[:, None]  # one resolution cell, in steps
+    place = torch.arange(size, device=found.device)
+    found = found * allowed
+    nothing = (found.sum(-1, keepdim=True) == 0) & (
+        place == allowed.byte().argmax(-1, keepdim=True)
+    )
+    found = found + TINY * nothing
+
+    start = after_gap(found)
+    first, last = (STEPS * end[:, None] for end in extent(found, start))
+    delay = STEPS * signed_delays(start, size // STEPS)
+    inside = (delay >= first) & (delay <= last + 2 * cell) & (last - first < _FILLED * cell) & fill
+    wanted = (inside | (_window_sum((found > 0).to(found), _MARGIN * cell) > 0)) & allowed
+    cells = wanted.sum(-1, keepdim=True) / cell
+    step = (cell * (2 + (cells > _MANY_CELLS).long()) / 4).round().long().clamp_min(1)
+    wanted &= delay.long() % step == 0
+
+    level = _window_sum(found, step / 2) * (step / (2 * (step // 2) + 1))
+    count = min(int(wanted.sum(-1).max()), _MOST_DELAYS)
+    steps = (level + TINY).where(wanted, -1).topk(max(count, 1)).indices
+    steps = (steps + size * ~wanted.gather(-1, steps)).sort().values
+    live, steps = steps < size, steps % size
+    shape = (-1, users, steps.shape[-1])
+    return Delays(steps.view(shape) * (FINE // STEPS), live.view(shape)), (
+        level.gather(-1, steps) * live
+    ).view(shape)
+
+
+def on_grid(delays: Delays, level: Tensor, carriers: int) -> Tensor:
+    """``level [trials, users, delays]`` as a scan's power."""
+    nearest = (delays.steps + FINE // STEPS // 2) // (FINE // STEPS) % (STEPS * carriers)
+    grid = level.new_zeros(*level.shape[:2], STEPS * carriers)
+    return grid.scatter_add_(-1, nearest, level * delays.live).flatten(0, 1)
+
+
+def sharpened(
+    delays: Delays, level: Tensor, gains: Tensor, gram: Tensor, carriers: int
+) -> tuple[Delays, Tensor]:
+    """Move the strongest delay of each path onto it, and give it its neighbours' share.
+
+    On a grid, a path between two delays needs both, and so lets in twice the noise. Their
+    ``gains [trials, users, delays, antennas]`` then agree, and their first moment is its place.
+    """
+    size, coherence = FINE * carriers, overlap(gram)
+    apart = (delays.steps[..., None, :] - delays.steps[..., None] + size // 2) % size - size // 2
+    spacing = (
+        apart.abs().where((apart != 0) & delays.live[..., None, :], size).amin(-1, keepdim=True)
+    )
+    near = (apart.abs() <= 1.5 * spacing) & (coherence > 0.1)
+    strongest = level >= (level[..., None, :] * near).amax(-1)
+    products = (gains.conj() @ gains.mT) * gram.sgn() * near * strongest[..., None]
+    own = products.diagonal(dim1=-2, dim2=-1).real.clamp_min(TINY)
+    total = products.real.sum(-1).maximum(own)
+    reach = spacing[..., 0] / 2
+    shift = ((products.real * apart).sum(-1) / total).clamp(-reach, reach).round().long()
+    shared = (power(products) / own[..., None]).sum(-2) / power(gains).sum(-1).clamp_min(TINY)
+    level = level * ((total / own) ** 2).where(strongest, (1 - shared).clamp_min(0.02))
+    return Delays((delays.steps + shift) % size, delays.live), level * delays.live
+
+
+def overlap(gram: Tensor) -> Tensor:
+    """The squared coherence of any two delays, from their ``gram [..., delays, delays]``."""
+    return power(gram) / power(gram).amax((-2, -1), keepdim=True).clamp_min(TINY)
+
+
+def _window_sum(values: Tensor, reach: Tensor) -> Tensor:
+    """The circular sum over ``reach [problems, 1]`` entries to either side."""
+    size = values.shape[-1]
+    reach = reach.long().clamp_max((size - 1) // 2)
+    total = values.double().repeat(1, 3).cumsum(-1)
+    place = torch.arange(size, 2 * size, device=values.device)
+    return (
+        (total.gather(-1, place + reach) - total.gather(-1, place - reach - 1))
+        .clamp_min(0)
+        .to(values)
+    )

@@ -1,0 +1,147 @@
+"""``beam_p`` and ``beam_r``: a Gaussian prior over delay, direction and time, learned from the slot.
+
+``docs/beams.md`` describes the method.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mimo_torch.arrays.topology import Topology
+from mimo_torch.arrays.traffic import FLOAT_BITS
+from mimo_torch.beams.by_symbols import by_symbols
+from mimo_torch.beams.data_fit import DataFit
+from mimo_torch.beams.detection import Detector
+from mimo_torch.beams.fit import Fit
+from mimo_torch.beams.output import as_estimate, noise_covariance
+from mimo_torch.beams.panel import Panel
+from mimo_torch.beams.pilot_fit import Pilots
+from mimo_torch.beams.sharing import FixedSharing
+from mimo_torch.blocks import even_slices
+from mimo_torch.checks import whole
+from mimo_torch.joint.joint_data import JointData
+from mimo_torch.joint.joint_pilot import JointPilot
+from mimo_torch.ofdm.estimate import Estimate, side_by_side, with_trials
+from mimo_torch.ofdm.inputs import has_values, holds
+from mimo_torch.ofdm.observation import Observation
+from mimo_torch.ofdm.slot import Slot
+from mimo_torch.screening.diagnosis import Traits
+from mimo_torch.screening.drift import measured_drift, with_drift
+from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.slot_sample import with_symbols
+from mimo_torch.screening.window import FEWEST_PILOTS, window_taps
+
+ROUNDS = 7
+DETECTIONS = 2
+_SMALL_SLOT = 1024  # users x symbols x carriers, up to which larger tiles are affordable
+
+
+class Beams(Screened):
+    """One user on one symbol, whose channel shows no directions, goes to the joint estimators.
+
+    Args:
+        sharing: the rule that updates the prior, fixed or learned.
+        rounds: of that sharing.
+        detections: of the data during the rounds; 0 uses the pilots alone.
+    """
+
+    needs_double = True
+    repairs_outliers = True
+
+    def __init__(self, sharing: FixedSharing, rounds: int = ROUNDS, detections: int = 0) -> None:
+        super().__init__()
+        self.sharing = sharing
+        self.rounds = whole("rounds", rounds, 0)
+        self.detections = whole("detections", detections, 0, 100)
+        self.traits = Traits(resolves_aliases=self.detections > 0)
+        self.undirected = JointData() if self.detections else JointPilot()
+
+    def bits_sent(self, observation: Observation) -> int:
+        """Each antenna sends its pilots, or all its carriers, to the centre."""
+        samples = int(observation.used[0].sum()) if self.detections else observation.pilots
+        return 2 * FLOAT_BITS * samples
+
+    def of_slots(self, slot: Slot, topology: Topology) -> Estimate[Tensor]:
+        """For a block of slots of about unit size."""
+        one_symbol = slot.pilots.shape[1:3] == (1, 1)
+        pilots, fit = opened_fit(slot, topology)
+        plain = (~fit.directed[:, 0] | (pilots.rows.sum((1, 2)) < FEWEST_PILOTS)) & one_symbol
+        if not holds(~plain):
+            return self._without_directions(slot, topology, pilots, fit)
+        estimate = self._with_directions(pilots, fit)
+        if holds(plain):
+            joint = self._without_directions(slot.select(plain), topology, pilots, fit, plain)
+            estimate = with_trials(estimate, plain, joint)
+        return estimate
+
+    def _with_directions(self, pilots: Pilots, fit: Fit) -> Estimate[Tensor]:
+        slot, covariance = pilots.slot, noise_covariance(pilots, fit)
+        run_rounds(fit, self.sharing, self.rounds)
+        estimate = replace(as_estimate(pilots, fit, fit.estimate()), noise_covariance=covariance)
+        if not self.detections:
+            return with_symbols(slot, with_drift(slot, estimate), detect=False)
+        y = slot.y[:, pilots.panel.order].permute(0, 3, 2, 1).contiguous()
+        detector = Detector(y, slot.pilots, slot.is_data, slot.qam)
+        data = DataFit(pilots, fit, detector, measured_drift(slot, estimate.cfr))
+        del estimate
+        channel = data.run(self.sharing, self.rounds, self.detections)
+        detected = detector.detect(channel, fit.noise, data.detected.modulation)
+        return replace(
+            as_estimate(pilots, data.fit, channel),
+            qam=detected.modulation.order.view(len(y), -1),
+            symbols=detector.decisions(detected),
+            noise_covariance=covariance,
+        )
+
+    def _without_directions(
+        self,
+        slot: Slot,
+        topology: Topology,
+        pilots: Pilots,
+        fit: Fit,
+        rows: Tensor | slice = slice(None),
+    ) -> Estimate[Tensor]:
+        estimate, covariance = (
+            by_symbols(self.undirected, slot, topology),
+            noise_covariance(pilots, fit),
+        )
+        estimate = replace(
+            estimate, noise_covariance=None if covariance is None else covariance[rows]
+        )
+        return with_symbols(slot, estimate, detect=self.detections > 0)
+
+    def _estimate_block(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
+        if not has_values(observation.y):  # every step here depends on the values
+            return self.undirected._estimate_block(observation, topology)
+        array = topology.one_stream()
+        streams = even_slices(topology.antennas, array.antennas)
+        parts = [self._estimate(observation.of_antennas(links), array) for links in streams]
+        first, length = parts[0].first_tap, parts[0].num_taps
+        assert first is not None and length is not None
+        parts[1:] = [replace(part, cir=window_taps(part.cfr, first, length)) for part in parts[1:]]
+        return side_by_side(parts)
+
+    def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
+        found = self.of_slots(Slot.of_symbol(observation), topology).arrays()
+        for name in found.keys() - {"noise_var", "noise_covariance"}:
+            found[name] = (
+                found[name][:, 0] if found[name].ndim == 2 else found[name][:, 0, ..., 0, :]
+            )
+        return Estimate(**found)
+
+
+@torch.no_grad()
+def opened_fit(slot: Slot, topology: Topology) -> tuple[Pilots, Fit]:
+    """The fit to the pilots, ready for its rounds."""
+    most = 200 if slot.pilots[0].numel() <= _SMALL_SLOT else 64
+    pilots = Pilots(slot, Panel.of(topology, most, slot.y.device))
+    fit = pilots.start()
+    fit.open_directions()
+    return pilots, fit
+
+
+def run_rounds(fit: Fit, sharing: FixedSharing, rounds: int) -> None:
+    """Training unrolls these."""
+    for number in range(rounds if fit.needs_rounds else 0):
+        fit.beam_round(sharing, number)

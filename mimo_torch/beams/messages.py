@@ -1,0 +1,178 @@
+"""Expectation propagation between the carriers and the antennas.
+
+One step solves across delays, for all antennas alike; the other across antennas, delay by delay.
+Each hands the other what it learned beyond its own input, as a ``Belief``. At their fixed point
+the mean is the Gaussian posterior's, although no matrix has both delays and antennas.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mimo_torch.beams.panel import Panel
+from mimo_torch.complexmath import TINY, power
+
+_LEAST_SHARE = 1e-12
+
+
+class Belief(NamedTuple):
+    """``mean [trials, users, modes, delays, antennas]``, and its ``variance`` at one antenna."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class Posterior(NamedTuple):
+    """Of the step across delays.
+
+    Attributes:
+        gains: the posterior mean, shaped like a belief's.
+        covariance: ``[trials, users, modes, delays, delays]``, at one antenna.
+        determined: ``[trials, users, modes, delays]``, the share of each gain that data fix.
+        seen: each gain as the data show it, with the other delays' doubt as noise.
+    """
+
+    gains: Tensor
+    covariance: Tensor
+    determined: Tensor
+    seen: Belief
+
+
+class Prior(NamedTuple):
+    """The power in each cell ``[..., delays, *beams]``, and ``[..., delays]`` in no direction."""
+
+    cells: Tensor
+    white: Tensor
+
+    @property
+    def power(self) -> Tensor:
+        return self.cells.sum((-2, -1)) + self.white
+
+
+class Evidence(NamedTuple):
+    """The energy ``found`` in each part of a prior, and that ``expected``, for each mode.
+
+    Their ratio is 1 where the prior fits. ``expected`` times the prior is the share of that part
+    which the data determine.
+    """
+
+    found: Prior
+    expected: Prior
+
+
+def across_delays(
+    prior: Belief,
+    gram: Tensor,
+    start: Tensor,
+    gradient: Tensor,
+    coupled: Callable[[Tensor], Tensor] | None = None,
+) -> Posterior:
+    """``gains = start + (gram + 1 / variance)^-1 (gradient - (start - mean) / variance)``.
+
+    ``gram`` and ``gradient`` are divided by the noise variance. ``gram`` leaves out what couples
+    users and modes; ``coupled`` applies the whole of it, and brings in conjugate gradients.
+    """
+    variance = prior.variance.clamp_min(TINY)
+    outer = variance.sqrt()[..., None] * variance.sqrt()[..., None, :]
+    identity = torch.eye(gram.shape[-1], device=gram.device, dtype=variance.dtype)
+    inverse = hermitian_inverse(torch.addcmul(identity, gram, outer))
+    covariance, undetermined = inverse * outer, inverse.diagonal(dim1=-2, dim2=-1).real
+    residual = gradient - (start - prior.mean) / variance[..., None]
+    if coupled is None:
+        gains = start + covariance @ residual
+    else:
+        gains = start + _conjugate_gradients(
+            lambda x: coupled(x) + x / variance[..., None], covariance, residual
+        )
+    determined = (1 - undetermined).clamp_min(_LEAST_SHARE)
+    mean = prior.mean + (gains - prior.mean) / determined[..., None]
+    return Posterior(
+        gains, covariance, determined, Belief(mean, variance * undetermined / determined)
+    )
+
+
+def across_antennas(
+    seen: Belief, prior: Prior, shares: Tensor, panel: Panel, noise_shape: Tensor | None
+) -> tuple[Belief, Evidence, Tensor]:
+    """A Wiener filter for each entry of ``seen``, whose axes are ``[entries, antennas]`` here.
+
+    With R the entry's share of the prior's covariance, Q the ``noise_shape`` (None for white) and
+    ``C = R + variance Q``, the belief is ``mean - Q C^-1 mean / k`` with variance
+    ``tr(R C^-1) / tr(Q C^-1)``, where k is the mean eigenvalue of ``Q C^-1``. The third
+    result is ``Q C^-1 / k``, for ``filtered``.
+    """
+    places, count = panel.places, len(shares)
+    white = prior.white.double() * shares
+    signal = panel.covariance(prior.cells * shares[:, None, None].to(prior.cells))
+    identity = torch.eye(places, device=shares.device, dtype=shares.dtype)
+    if noise_shape is None:
+        inverse = hermitian_inverse(signal + (white + seen.variance)[:, None, None] * identity)
+        weighed = seen.mean.view(count, -1, places) @ inverse.mT
+        removal = inverse[:, None]
+        kappa = inverse.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+    else:
+        both = torch.eye(panel.polarisations, device=shares.device, dtype=shares.dtype)
+        signal = torch.kron(both, signal + white[:, None, None] * identity)
+        whole = hermitian_inverse(
+            signal[:, None] + seen.variance[:, None, None, None] * noise_shape
+        )
+        weighed = whole @ seen.mean.view(count, panel.tiles, -1, 1)
+        removal = noise_shape @ whole
+        kappa = (noise_shape * whole.conj()).real.sum(-1).mean((1, 2))
+        blocks = whole.view(count, panel.tiles, panel.polarisations, places, -1, places)
+        inverse, weighed = (
+            blocks.diagonal(dim1=2, dim2=4).mean((1, -1)),
+            weighed.view(count, -1, places),
+        )
+
+    like, factor = prior.cells, shares[:, None, None]
+    found = power(panel.to_beams(weighed.to(like.dtype.to_complex()))).mean(1) * factor.to(like)
+    expected = panel.beam_forms(inverse).clamp_min(0) * factor
+    trace = inverse.diagonal(dim1=-2, dim2=-1).real.sum(-1) * shares
+    determined = (expected * prior.cells).sum((1, 2)) + trace * prior.white
+    removal = removal / kappa[:, None, None, None]
+    belief = Belief(filtered(seen.mean, removal), determined / (places * kappa))
+    found_white = power(weighed).sum(-1).mean(1) * shares
+    return (
+        belief,
+        Evidence(Prior(found, found_white.to(like)), Prior(expected.to(like), trace.to(like))),
+        removal,
+    )
+
+
+def filtered(mean: Tensor, removal: Tensor) -> Tensor:
+    """``mean - removal mean``, for ``[entries, antennas]`` and ``[entries, tiles or 1, n, n]``."""
+    by_tile = mean.view(*removal.shape[:2], -1, removal.shape[-1])
+    return mean - (by_tile @ removal.mT).flatten(1)
+
+
+def hermitian_inverse(matrix: Tensor) -> Tensor:
+    factor = torch.linalg.cholesky_ex(matrix).L
+    if factor.is_cpu:  # faster, but elsewhere its error check would wait for the device
+        return torch.cholesky_inverse(factor)
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return half.mH @ half
+
+
+def _conjugate_gradients(
+    apply: Callable[[Tensor], Tensor], precondition: Tensor, residual: Tensor
+) -> Tensor:
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        return (a.conj() * b).real.sum((1, 2, 3, 4), keepdim=True).clamp_min(TINY)
+
+    total, direction, previous = (
+        torch.zeros_like(residual),
+        torch.zeros_like(residual),
+        residual.real.new_ones(()),
+    )
+    for _ in range(3):
+        preferred = precondition @ residual
+        size = inner(residual, preferred)
+        direction = preferred + direction * (size / previous)
+        image = apply(direction)
+        length = size / inner(direction, image)
+        total, residual, previous = total + length * direction, residual - length * image, size
+    return total

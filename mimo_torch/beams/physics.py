@@ -1,0 +1,112 @@
+"""The linear model of a slot, with its adjoint.
+
+``y[k, t, a] = sum over users u, modes j and delays d of
+sent[u, t, k] shape[u, t, j] exp(-2 pi j k d / carriers) gains[u, j, d, a] + noise``
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mimo_torch.beams.motion import Modes
+from mimo_torch.complexmath import phasor, power
+from mimo_torch.ofdm.lags import quadratic_forms, toeplitz
+
+FINE = 32  # steps a sample, on which the delays lie
+
+
+class Delays(NamedTuple):
+    """Each user's delays, ``[trials, users, delays]``: ``steps / FINE`` samples, where ``live``."""
+
+    steps: Tensor
+    live: Tensor
+
+
+class Known(NamedTuple):
+    """What is known or decided, on the symbols ``times`` that hold any of it.
+
+    Attributes:
+        y: complex ``[trials, carriers, times, antennas]``.
+        sent: complex ``[trials, carriers, times, users]``; 0 where nothing is known.
+        pull: complex ``[trials, carriers, times, users, users]`` or None: the covariance of
+            undecided symbols, entry (u, v) being ``E[conj(dx_u) dx_v]``.
+    """
+
+    y: Tensor
+    sent: Tensor
+    times: Tensor
+    pull: Tensor | None = None
+
+
+class Equations:
+    """The normal equations between the modes' responses ``[trials, carriers, users x modes, A]``."""
+
+    def __init__(self, known: Known, modes: Modes) -> None:
+        self.known, self.modes = known, modes
+        self.shapes = modes.shapes[:, :, known.times].transpose(1, 2).to(known.y.dtype)
+        self.sequences = (known.sent[..., None] * self.shapes[:, None]).flatten(-2)
+        adjoint = self.sequences.mH.resolve_conj()
+        self.matched, self.gram = adjoint @ known.y, adjoint @ self.sequences
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """``[trials, users, modes, carriers]``: the known energy."""
+        return power(self.sequences).sum(2).mT.unflatten(1, self.shapes.shape[2:])
+
+    def discount(self, responses: Tensor) -> None:
+        """Soft symbols lean towards the noise. EM's covariance term takes that back out."""
+        if self.known.pull is not None:
+            pairs = self.shapes.conj()[:, :, :, :, None, None] * self.shapes[:, :, None, None]
+            pull = torch.einsum("bktuv,btujvi->bkujvi", self.known.pull, pairs)
+            self.matched = self.matched - pull.reshape(self.gram.shape) @ responses
+
+    def gradient(self, responses: Tensor) -> Tensor:
+        return self.matched - self.gram @ responses
+
+    def residual(self, responses: Tensor) -> Tensor:
+        """``[trials, carriers, times, antennas]``."""
+        return self.known.y - self.sequences @ responses
+
+
+class Steering:
+    """From ``gains [trials, users, modes, delays, antennas]`` to the modes' responses, and back."""
+
+    def __init__(self, delays: Delays, carriers: int, dtype: torch.dtype) -> None:
+        self.delays, self.size = delays, FINE * carriers
+        # A delay's response is the product of a coarse and a fine part, which is quick to build.
+        side = math.isqrt(carriers) + 1
+        index = torch.arange(side, device=delays.steps.device)[:, None] * delays.steps[:, :, None]
+        coarse, fine = (
+            phasor((index * stride % self.size).double() * (-2 * math.pi / self.size)).to(dtype)
+            for stride in (side, 1)
+        )
+        whole = coarse[:, :, :, None] * (fine * delays.live[:, :, None])[:, :, None]
+        self.matrix = whole.flatten(2, 3)[:, :, :carriers]
+
+    def responses(self, gains: Tensor) -> Tensor:
+        flat = gains.to(self.matrix.dtype).transpose(2, 3).flatten(3)
+        return (
+            (self.matrix @ flat)
+            .transpose(1, 2)
+            .reshape(len(gains), -1, gains.shape[1] * gains.shape[2], gains.shape[-1])
+        )
+
+    def adjoint(self, responses: Tensor) -> Tensor:
+        trials, carriers, _, antennas = responses.shape
+        flat = responses.reshape(trials, carriers, self.matrix.shape[1], -1).transpose(1, 2)
+        gains = (flat.mH @ self.matrix).mH.unflatten(-1, (-1, antennas)).transpose(2, 3)
+        return gains.to(torch.complex128)
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """``[trials, users, modes, delays, delays]`` under ``weights [..., modes, carriers]``."""
+        steps, live = (part[:, :, None] for part in self.delays)
+        lags = torch.fft.ifft(weights.double(), self.size, norm="forward")
+        return toeplitz(lags, steps, steps) * (live[..., None] & live[..., None, :])
+
+    def variance(self, covariance: Tensor) -> Tensor:
+        """``[trials, users, modes, carriers]`` from the gains' ``covariance``."""
+        forms = quadratic_forms(covariance.mT, self.delays.steps[:, :, None], self.size)
+        return forms[..., : self.size // FINE].clamp_min(0)

@@ -1,0 +1,90 @@
+"""The sharing between neighbouring cells of the beam-delay map: the update of the prior.
+
+A cell has one sample, so its own evidence is mostly noise. Like the paper's antennas, it listens
+to its neighbours: the adjacent beams, and the cells at any delay that share its direction, its
+elevation or its azimuth.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mimo_torch.beams.messages import Evidence, Prior
+
+_SMALL = 1e-20
+_LARGEST_STEP = 4.0  # in the logarithm of a cell's power
+_LEAST_WHITE = 1e-7  # of a delay's power; it bounds the condition number
+
+
+class Neighbours(NamedTuple):
+    """The map's graph.
+
+    Attributes:
+        overlap: ``[trials, users, delays, delays]``, the squared coherence of two delays.
+        copies: the samples of each cell, from polarisations and tiles.
+        places: the antennas of a tile.
+        round: counted from 0.
+    """
+
+    overlap: Tensor
+    copies: int
+    places: int
+    round: int
+
+
+class Pools:
+    """What each neighbourhood says of a cell, as the logarithm of found over expected energy.
+
+    All broadcast to ``[trials, users, delays, *beams]``.
+    """
+
+    def __init__(self, prior: Prior, evidence: Evidence, graph: Neighbours) -> None:
+        found, expected = evidence.found.cells * prior.cells, evidence.expected.cells * prior.cells
+        both = torch.stack([found, expected])
+        near = blurred(both)
+        along = (graph.overlap @ near.flatten(-2)).view_as(near)
+        direction = both.sum(-3, keepdim=True)
+        self.own, self.beams = log_ratio(both), log_ratio(near)
+        self.direction = log_ratio(direction)
+        self.elevation = log_ratio(direction.sum(-1, keepdim=True))
+        self.azimuth = log_ratio(direction.sum(-2, keepdim=True))
+        self.white = log_ratio(torch.stack([evidence.found.white, evidence.expected.white]))
+        # How much of a resolution cell's content the data determine, from 0 to about 1.
+        self.certainty = (along[1] * (expected[0, 0, 0].numel() / graph.places)).clamp(0, 1)
+        self.both, self.near, self.along = both, near, along
+
+
+def blurred(cells: Tensor) -> Tensor:
+    """Each cell averaged with the adjacent beams. Beams wrap around."""
+    for axis in (-2, -1):
+        if cells.shape[axis] > 1:
+            cells = (cells.roll(1, axis) + cells.roll(-1, axis)).add(cells, alpha=2) / 4
+    return cells
+
+
+class FixedSharing(nn.Module):
+    """Moves each cell's log power by a fixed mix of what its neighbourhoods say.
+
+    A cell that the data determine well trusts itself and the adjacent beams. A doubtful one
+    follows the wider pools, discounts its own noise, and pays a price that chance alone does not
+    meet. The weights were tuned on the training channels.
+    """
+
+    def forward(self, prior: Prior, evidence: Evidence, graph: Neighbours) -> Prior:
+        cell_step, white_step = self.steps(prior, Pools(prior, evidence, graph), graph)
+        cells = prior.cells * cell_step.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()
+        white = prior.white * white_step.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()
+        return Prior(cells, white.maximum(_LEAST_WHITE * cells.sum((-2, -1))))
+
+    def steps(self, prior: Prior, pools: Pools, graph: Neighbours) -> tuple[Tensor, Tensor]:
+        """The changes in the log power of the cells, and of the part without a direction."""
+        chance = graph.copies**-0.5
+        wide = 0.3 * pools.direction + 0.8 * (pools.elevation + pools.azimuth)
+        doubtful = 0.35 * pools.beams - 0.67 * pools.own + wide - (0.13 + 0.39 * chance)
+        sure = 1.2 * pools.beams + 0.5 * wide - (0.06 + 0.45 * chance)
+        return torch.lerp(doubtful, sure, pools.certainty), pools.white - 0.45
+
+
+def log_ratio(pair: Tensor) -> Tensor:
+    return ((pair[0] + _SMALL) / (pair[1] + _SMALL)).clamp(1e-3, 1e3).log()

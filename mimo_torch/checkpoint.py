@@ -1,0 +1,77 @@
+"""Save and load a trained sharing module. ``docs/formats.md`` describes the format."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from mimo_torch.checks import InputError
+
+FORMAT_VERSION = 1
+KEY = "mimo_torch"  # under which a Lightning checkpoint holds the same record
+
+Module = TypeVar("Module", bound=nn.Module)
+_USERS = {"taps": "learned_p or learned_r", "beams": "learned_beam_p or learned_beam_r"}
+
+
+def as_record(module: Any, training: dict[str, Any]) -> dict[str, Any]:
+    """Tensors and plain values only, so that it loads with ``weights_only=True``."""
+    weights = {name: value.detach().cpu().clone() for name, value in module.state_dict().items()}
+    return {
+        "format_version": FORMAT_VERSION,
+        "family": module.family,
+        "config": module.config,
+        "training": training,
+        "weights": weights,
+        "sha256": _digest(weights),
+    }
+
+
+def load(kind: Callable[..., Module], path: str | Path, shipped: bool = False) -> Module:
+    """The module of class ``kind`` in a ``sharing.pt``, or in a ``.ckpt`` of a training run."""
+    record = _shipped_record(path) if shipped else read_checkpoint(path)[KEY]
+    family = str(record.get("family", "taps"))
+    if family != getattr(kind, "family", None):
+        raise InputError(f"checkpoint {path} is for {_USERS.get(family, family)}")
+    try:
+        intact = _digest(record["weights"]) == record["sha256"]
+        with torch.random.fork_rng(devices=[]):  # loading must not move the user's generator
+            module = kind(**record["config"])
+        module.load_state_dict(record["weights"])
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(f"checkpoint {path} is damaged: weights and config differ") from error
+    if not intact or not all(value.isfinite().all() for value in module.parameters()):
+        raise InputError(f"checkpoint {path} is damaged: its weights fail their check")
+    return module.requires_grad_(False)
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    if not Path(path).is_file():
+        raise InputError(f"checkpoint {path} does not exist")
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged archive fails in many different ways
+        raise InputError(f"checkpoint {path} is damaged, or holds more than tensors") from error
+    record = content.get(KEY) if isinstance(content, dict) else None
+    if not isinstance(record, dict):
+        raise InputError(f"{path} is not a mimo-torch checkpoint")
+    if record.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"checkpoint {path} has format version {record.get('format_version')}, but this "
+            f"release reads version {FORMAT_VERSION}; upgrade mimo-torch"
+        )
+    return content
+
+
+@cache
+def _shipped_record(path: Path) -> dict[str, Any]:
+    return read_checkpoint(path)[KEY]
+
+
+def _digest(weights: dict[str, Tensor]) -> str:
+    data = b"".join(weights[name].numpy().astype("<f4").tobytes() for name in sorted(weights))
+    return hashlib.sha256(data).hexdigest()

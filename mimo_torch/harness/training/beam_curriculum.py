@@ -1,0 +1,123 @@
+"""The slots that the sharing between beams is trained and validated on.
+
+They come from UMi and from clusters of plane waves, so that UMa and CDL stay unseen.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mimo_torch.arrays.topology import Topology
+from mimo_torch.channels.clusters import Clusters
+from mimo_torch.channels.link import SPLITS, generator_of
+from mimo_torch.channels.tr38901 import Drop, responses, seeded
+from mimo_torch.complexmath import power
+from mimo_torch.ofdm.qam import Qam
+from mimo_torch.ofdm.slot import Slot
+from mimo_torch.ofdm.window import DelayWindow
+
+# Polarisations, rows and columns. Small panels are quick, and the model does not see their size.
+_PANELS = [(1, 4, 4)] * 4 + [
+    (2, 4, 4),
+    (2, 2, 4),
+    (1, 2, 2),
+    (1, 1, 16),
+    (1, 4, 8),
+    (1, 8, 8),
+    (2, 1, 8),
+]
+_CARRIERS = (96, 192, 192, 384, 624)
+_BANDWIDTHS = (3e6, 6e6, 9e6, 9e6, 15e6, 20e6)
+_UMI_SHARE = 0.6
+_USERS_A_DROP = 16
+_VALIDATION_SHARE = 0.2  # of a recording, taken from its end
+
+
+class Lesson(NamedTuple):
+    """Slots of one user and one symbol, and their true ``cfr [slots, antennas, carriers]``."""
+
+    slot: Slot
+    topology: Topology
+    cfr: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class BeamCurriculum:
+    """Lesson ``number`` of a split is always the same, which makes a resumed run exact.
+
+    Attributes:
+        recording: a user's own channels ``[records, antennas, carriers]`` with their topology.
+    """
+
+    seed: int
+    size: int
+    recording: tuple[Tensor, Topology] | None = None
+
+    def lesson(self, split: str, number: int) -> Lesson:
+        rng = np.random.default_rng([self.seed, SPLITS.index(split), number])
+        generator = generator_of(self.seed, split, number, "noise")
+        cfr, topology = self._channels(split, rng, generator)
+        cfr = (cfr / power(cfr).mean((1, 2), keepdim=True).sqrt()).to(torch.complex64)
+        known = _pilots((cfr != 0).any(1), rng, generator)
+        pilots = Qam(4).symbols(torch.randint(4, known.shape, generator=generator)) * known
+        # The SNR of all pilots together is what counts; data as pilots reach the highest.
+        total_db = torch.from_numpy(rng.uniform(12, 45, self.size)).float()
+        noise_var = known.sum(-1) * 10 ** (-total_db / 10)
+        noise = torch.randn(cfr.shape, dtype=cfr.dtype, generator=generator)
+        y = cfr * pilots[:, None] + noise * noise_var.sqrt()[:, None, None]
+        pilots = pilots[:, None, None]
+        return Lesson(
+            Slot(y[:, :, None], pilots, torch.zeros_like(pilots, dtype=torch.bool)), topology, cfr
+        )
+
+    def _channels(
+        self, split: str, rng: np.random.Generator, generator: torch.Generator
+    ) -> tuple[Tensor, Topology]:
+        if self.recording is not None:
+            records, topology = self.recording
+            cut = len(records) - max(1, round(_VALIDATION_SHARE * len(records)))
+            records = records[:cut] if split == "train" else records[cut:]
+            return records[rng.integers(len(records), size=self.size)].nan_to_num(0), topology
+        panel, carriers = _PANELS[rng.integers(len(_PANELS))], int(rng.choice(_CARRIERS))
+        topology = Topology.grid(*panel[1:]).with_polarisations(panel[0])
+        if rng.random() < _UMI_SHARE:
+            gains, delays = _umi(
+                panel, self.seed, split, int(rng.integers(24 if split == "train" else 2))
+            )
+            users = rng.integers(_USERS_A_DROP, size=self.size)
+            spacing = rng.choice(_BANDWIDTHS) * carriers**0.5 / 25 / carriers
+            return responses(gains[users], delays[users], carriers, spacing)[:, :, 0], topology
+        window = DelayWindow(carriers, int(rng.integers(4, max(8, min(40, carriers // 8)))), -1)
+        draws = [_clusters(rng).draw(topology, window, 0, generator) for _ in range(self.size)]
+        return torch.stack([channel.cfr for channel in draws]), topology
+
+
+@lru_cache(maxsize=256)
+def _umi(panel: tuple[int, int, int], seed: int, split: str, number: int) -> tuple[Tensor, Tensor]:
+    with seeded(generator_of(seed, split, 1000 * number + _PANELS.index(panel), "channel")):
+        return Drop("umi", panel, 3.5e9).paths(_USERS_A_DROP, 1, 30e3)
+
+
+def _clusters(rng: np.random.Generator) -> Clusters:
+    kinds: list[dict[str, Any]] = [
+        {"clusters": rng.integers(1, 7), "rays": rng.integers(1, 5)},
+        {"clusters": rng.integers(4, 24), "rays": 12, "spread": 10 ** rng.uniform(-1.7, -0.3)},
+    ]
+    return Clusters(
+        **kinds[int(rng.random() < 0.65)],
+        elevation=min(1, 10 ** rng.uniform(-1.5, 0.5)),
+        decay=rng.uniform(0, 30),
+        calibrated=rng.random() > 0.1,
+    )
+
+
+def _pilots(used: Tensor, rng: np.random.Generator, generator: torch.Generator) -> Tensor:
+    """bool ``[slots, carriers]``: a comb, or random pilots."""
+    if rng.random() < 0.75:
+        return used & (torch.arange(used.shape[-1]) % int(rng.choice([1, 2, 2])) == 0)
+    order = (torch.rand(used.shape, generator=generator) + ~used).argsort(-1).argsort(-1)
+    return used & (order < int(rng.choice([24, 32, 48])))

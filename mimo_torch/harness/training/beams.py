@@ -1,0 +1,84 @@
+"""Learn the sharing between beams by unrolling the rounds of ``beam_p``."""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from mimo_torch.beams.estimator import opened_fit, run_rounds
+from mimo_torch.beams.fit import Fit
+from mimo_torch.beams.learned import LearnedBeamSharing
+from mimo_torch.beams.sharing import FixedSharing
+from mimo_torch.channels.recorded import Recorded
+from mimo_torch.channels.tr38901 import require_sionna
+from mimo_torch.checks import InputError, whole
+from mimo_torch.complexmath import power
+from mimo_torch.harness.scenario import build_link
+from mimo_torch.harness.training.base import Training
+from mimo_torch.harness.training.beam_curriculum import BeamCurriculum, Lesson
+
+
+class BeamTraining(Training):
+    """The loss is the NMSE in dB. Its gradient runs through every round's two solves."""
+
+    algo = "learned_beam_p"
+
+    def __init__(self, config: dict[str, Any], folder: Path) -> None:
+        super().__init__(config, folder)
+        self.sharing, self.rounds = (
+            LearnedBeamSharing(config["hidden"]),
+            whole("rounds", config["rounds"], 1),
+        )
+        self.curriculum = BeamCurriculum(
+            config["seed"], config["scenarios_per_step"], _recording(config)
+        )
+        self.opened: dict[int, tuple[Fit, Lesson]] = {}
+
+    def loss(self) -> Tensor:
+        fit, lesson = self._opened("train", self.global_step)
+        undirected = _nmse_db(fit, lesson)
+        # Now and then more rounds than usual, so that the network stays sound with any number.
+        run_rounds(fit, self.sharing, self.rounds + 2 * (self.global_step % 5 == 4))
+        change = _nmse_db(fit, lesson) - undirected
+        # A loss against no directions at all counts double. Without any, nothing has a gradient.
+        loss = (change + change.clamp_min(0)).mean() + 0 * self.sharing.output.bias.sum()
+        self.log_dict({"train/loss": loss, "train/nmse_db": (change + undirected).mean()})
+        return loss
+
+    def on_after_backward(self) -> None:
+        for parameter in self.parameters():  # one ill-conditioned slot must not end the run
+            if parameter.grad is not None:
+                parameter.grad.nan_to_num_(0, 0, 0)
+
+    def nmse_db(self, number: int, learned: bool) -> float:
+        if number not in self.opened:
+            self.opened[number] = self._opened("validation", number)
+        fit, lesson = self.opened[number]
+        fit = copy.copy(fit)
+        run_rounds(fit, self.sharing if learned else FixedSharing(), self.rounds)
+        return float(_nmse_db(fit, lesson).mean())
+
+    def _opened(self, split: str, number: int) -> tuple[Fit, Lesson]:
+        slot, topology, cfr = self.curriculum.lesson(split, number)
+        lesson = Lesson(slot.to(self.device), topology, cfr.to(self.device))
+        return opened_fit(lesson.slot, topology)[1], lesson
+
+
+def _nmse_db(fit: Fit, lesson: Lesson) -> Tensor:
+    """``[slots]``. The channels have unit power."""
+    cfr = fit.panel.restore(fit.responses, lesson.cfr.shape[1])[:, :, 0].mT
+    cfr = cfr * fit.modes.shapes[:, 0].to(cfr.dtype)
+    return 10 * power((cfr - lesson.cfr) * (lesson.cfr != 0)).mean((1, 2)).log10()
+
+
+def _recording(config: dict[str, Any]) -> Any:
+    if not config.get("channel"):
+        require_sionna()
+        return None
+    link = build_link(config)
+    if not isinstance(link.source, Recorded) or len(link.source.cfr) < 2:
+        raise InputError(
+            "model=beams trains on its own mix of channels, or on channel=recorded with two records or more"
+        )
+    return link.source.cfr, link.topology

@@ -1,0 +1,87 @@
+"""One training run."""
+
+import math
+from typing import Any
+
+from lightning.pytorch import seed_everything
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from omegaconf import DictConfig
+
+from mimo_torch.checkpoint import load, read_checkpoint
+from mimo_torch.checks import InputError, number, one_of, positive, whole
+from mimo_torch.harness.files.results import write_json
+from mimo_torch.harness.runtime import flattened, make_trainer, run_folder, tensorboard
+from mimo_torch.harness.scenario import plain
+from mimo_torch.harness.terminal import on_interrupt
+from mimo_torch.harness.training.base import MONITOR
+from mimo_torch.harness.training.beams import BeamTraining
+from mimo_torch.harness.training.sharing import SharingTraining
+from mimo_torch.precision import full_precision
+
+
+def train(hydra_config: DictConfig) -> float:
+    """Train, and return the best validation NMSE in dB."""
+    config, folder = _checked(plain(hydra_config)), run_folder()
+    seed_everything(config["seed"], verbose=False)
+    module = (BeamTraining if config["model"] == "beams" else SharingTraining)(config, folder)
+    if config["resume"]:
+        _check_resumable(config["resume"], module.sharing)
+    logger = tensorboard(folder)
+    logger.log_hyperparams(flattened(config), {MONITOR: math.nan, "validation/gain_db": math.nan})
+    trainer = make_trainer(
+        config["trainer"],
+        logger=logger,
+        max_epochs=config["epochs"],
+        callbacks=[
+            EarlyStopping(MONITOR, patience=config["patience"]),
+            ModelCheckpoint(folder, "last", enable_version_counter=False),
+        ],
+        gradient_clip_val=1.0,
+        log_every_n_steps=min(10, config["steps_per_epoch"]),
+        num_sanity_val_steps=0,
+    )
+    last = folder / "last.ckpt"
+    on_interrupt(lambda: _resume_hint(last if last.is_file() else config["resume"]))
+    with full_precision():
+        trainer.fit(module, ckpt_path=config["resume"], weights_only=True)
+    module.export()
+    best = {key: value for key, value in module.best["training"].items() if key != "config"}
+    write_json(folder / "metrics.json", best)
+    print(
+        f"validation NMSE  {best['nmse_db']:.2f} dB learned, {best['fixed_nmse_db']:.2f} dB fixed"
+    )
+    print(f"Use it with: algo={module.algo} algo.checkpoint={folder / 'sharing.pt'}")
+    return best["nmse_db"]
+
+
+def _checked(config: dict[str, Any]) -> dict[str, Any]:
+    one_of("model", config["model"], ("network", "linear", "beams"))
+    defaults = config.pop("model_defaults")["beams" if config["model"] == "beams" else "taps"]
+    config |= {name: value for name, value in defaults.items() if config[name] is None}
+    for name in ("epochs", "steps_per_epoch", "scenarios_per_step", "validation_scenarios"):
+        config[name] = whole(name, config[name], 1)
+    whole("patience", config["patience"], 1)
+    whole("seed", config["seed"], 0, 2**32 - 1)
+    positive("learning_rate", config["learning_rate"])
+    for name in ("support_loss_weight", "failure_loss_weight"):
+        number(name, config[name], 0)
+    if config["trainer"]["devices"] != 1:
+        raise InputError("training uses one device: the model has about a thousand parameters")
+    return config
+
+
+def _resume_hint(checkpoint: Any) -> str:
+    if not checkpoint:
+        return "the first epoch had not finished, so there is nothing to resume; start it again"
+    return f"to resume, repeat the command with resume={checkpoint}"
+
+
+def _check_resumable(path: str, sharing: Any) -> None:
+    saved, content = load(type(sharing), path), read_checkpoint(path)
+    if "optimizer_states" not in content:
+        raise InputError(f"{path} holds weights only; resume from the run's last.ckpt")
+    if saved.config != sharing.config:
+        settings = " and ".join(f"{name}={value}" for name, value in saved.config.items())
+        raise InputError(
+            f"{path} was trained with {settings} (hidden=0 is model=linear); resume it with the same"
+        )

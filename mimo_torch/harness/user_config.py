@@ -1,0 +1,91 @@
+"""Users' own YAML files: read in any Unicode encoding, or refused in one line."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import yaml
+from hydra._internal.core_plugins import file_config_source
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from mimo_torch.checks import InputError
+from mimo_torch.harness.files.text import decoded, encoding
+
+_GROUPS = ("algo", "array", "channel", "trainer", "scenario", "plot", "mix", "variables")
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel has the configs inside the package; a checkout has them beside it.
+CONFIG_FOLDER = str(_PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf")
+_own_files: dict[str, None] = {}  # those that the running command has read, in order
+
+
+@contextmanager
+def readable_configs() -> Iterator[None]:
+    """Hydra has no setting for the encoding, so its ``open`` is replaced while it composes."""
+    _own_files.clear()
+    with patch.object(file_config_source, "open", _open_config, create=True):
+        yield
+
+
+@contextmanager
+def blaming_own_files() -> Iterator[None]:
+    """The shipped files are complete, so a missing or misshapen setting comes from a user's."""
+    try:
+        yield
+    except KeyError as error:
+        if not _own_files:
+            raise
+        raise InputError(f"{_own()} lacks the setting {error}; compare it with conf/") from None
+    except (InputError, HydraException, OmegaConfBaseException, ValueError) as error:
+        if _own_files and not any(name in str(error) for name in _own_files):
+            error.add_note(f"(with {_own()})")
+        raise
+
+
+def completed(config: DictConfig, command: str) -> DictConfig:
+    """A file that replaces the shipped ``command.yaml`` gets the plain settings that it lacks."""
+    for group in _GROUPS:
+        if config.get(group) is not None and not isinstance(config[group], DictConfig):
+            raise InputError(f"{group} must hold 'key: value' lines, not {config[group]!r}")
+    if not _own_files:
+        return config
+    shipped = [OmegaConf.load(Path(CONFIG_FOLDER, f"{name}.yaml")) for name in ("link", command)]
+    whole: Any = OmegaConf.merge(*shipped, config)
+    return OmegaConf.masked_copy(whole, [key for key in whole if key not in ("defaults", "hydra")])
+
+
+def _own() -> str:
+    return ", ".join(_own_files)
+
+
+def _open_config(path: str, **_: Any) -> io.StringIO:
+    content = Path(path).read_bytes()
+    if not Path(path).is_relative_to(Path(CONFIG_FOLDER).resolve()):
+        _own_files[path] = None
+    try:
+        text = decoded(content, "strict")
+        settings = _parsed(text)
+    except UnicodeError:
+        raise InputError(
+            f"{path} is not valid {encoding(content)[:6].strip('-')} text; save it as UTF-8"
+        ) from None
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f", line {mark.line + 1}" if mark else ""
+        cause = getattr(error, "problem", None) or str(error).splitlines()[0]
+        raise InputError(f"{path}{place} is not valid YAML: {cause}") from None
+    if not isinstance(settings, dict | None):
+        raise InputError(f"{path} must hold 'key: value' lines")
+    if not isinstance((settings or {}).get("defaults", []), list):
+        raise InputError(f"{path}: 'defaults' must be a list")
+    return io.StringIO(text)
+
+
+@cache
+def _parsed(text: str) -> Any:
+    return yaml.safe_load(text)

@@ -1,0 +1,164 @@
+"""What ``joint_r`` does when the carriers are not plainly the QAM that it expected.
+
+It then reads the modulation off the data, uses the carriers that it can decode, and keeps the
+result only where that beats the pilots alone.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mimo_torch.complexmath import TINY, energy, power, scaled
+from mimo_torch.joint.dense_fit import dense_fit
+from mimo_torch.joint.detection import Detection
+from mimo_torch.joint.soft import Symbols, with_pilots
+from mimo_torch.ofdm.estimate import Estimate, either
+from mimo_torch.ofdm.observation import Observation
+from mimo_torch.screening.equalise import equalise
+from mimo_torch.screening.modulation import fit_modulation, nearest_points, read_symbols
+from mimo_torch.screening.self_check import LOCKED
+from mimo_torch.screening.statistics import chance_level, masked_mean, masked_quantile
+
+_PASSES = 3
+_ITERATIONS = 14  # with gaps in the band, the periodogram is a poor start
+_VAGUE = 0.25  # a symbol's variance over its power, from which decisions only confirm themselves
+
+
+def blurredness(detection: Detection, observation: Observation) -> Tensor:
+    """``[trials]``: the data's distance to the QAM points, over that of data which ignore them."""
+    miss = power(detection.seen - observation.qam.decide(detection.seen))
+    return masked_mean(miss, observation.is_data / detection.variance) * (observation.qam.order - 1)
+
+
+def is_plain(detection: Detection, observation: Observation) -> Tensor:
+    """bool ``[trials]``: data and pilots all lie where they should, and the points stand apart."""
+    seen, qam = detection.seen, observation.qam
+    variance = detection.variance + 1e-3 / qam.order
+    miss = seen - qam.decide(seen).where(observation.is_data, observation.pilot_grid)
+    level = power(miss) / variance
+    locked = (blurredness(detection, observation) < LOCKED) & ~detection.jammed
+    fits = (masked_mean(level, observation.is_data) < 1.5) & (
+        (level * observation.used).amax(-1) < 25
+    )
+    on_pilots = level.gather(-1, observation.pilot_index).mean(-1)
+    weights = observation.pilot_grid / variance
+    scale = (miss * weights.conj()).real.sum(-1).square()
+    on_scale = 2 * scale < 16 * (observation.pilot_grid * weights.conj()).real.sum(-1)
+    return locked & fits & on_scale & (on_pilots < 1.3 * chance_level(observation.pilots, 3.5))
+
+
+def careful_fit(
+    observation: Observation,
+    hasty: Estimate[Tensor],
+    pilots_alone: Estimate[Tensor],
+    oversampling: int,
+) -> Estimate[Tensor]:
+    """Start from the ``hasty`` estimate if the pilots bear it out, else from ``pilots_alone``."""
+    told = (
+        None
+        if observation.find_qam
+        else torch.full_like(observation.pilot_index[:, 0], observation.qam.order)
+    )
+    hasty = _on_pilot_scale(observation, hasty)
+    estimate = either(_beats(observation, hasty, pilots_alone), hasty, pilots_alone)
+    symbols, snr = None, (energy(estimate.cir).mean(1) / estimate.noise_var.mean(1))[:, None]
+    for _ in range(_PASSES):
+        seen, variance, usable = _equalised(observation, estimate, symbols, snr)
+        modulation = fit_modulation(seen, variance, usable, told)
+        read = read_symbols(seen, variance, usable, modulation, modulation.order.unique().tolist())
+        decoded = usable & (read.is_qam > 0.9) & (modulation.blur < 0.3 * modulation.cell)[:, None]
+        decoded &= read.variance < _VAGUE * modulation.gain[:, None] ** 2 * 2
+        symbols = with_pilots(
+            Symbols((read.mean * decoded)[:, None], read.variance[:, None]), observation
+        )
+        estimate = dense_fit(observation, symbols, snr, oversampling, _ITERATIONS)
+        snr = (energy(estimate.cir).mean(1) / estimate.noise_var.mean(1))[:, None]
+    estimate = either(modulation.gain != 1, _on_pilot_scale(observation, estimate), estimate)
+
+    distance = masked_mean(power(seen - nearest_points(seen, modulation)), decoded / variance)
+    unlocked = (distance / modulation.cell / LOCKED - 1).clamp(0, 1)
+    # Points that blur together fix the channel only up to a smooth factor, which stays the pilots'.
+    vague = masked_mean(read.variance, decoded) / modulation.gain**2 / _VAGUE
+    share = unlocked * (1 / observation.y.shape[1] + vague.square()).clamp_max(1)
+    error_var = torch.lerp(estimate.error_var, pilots_alone.error_var, share[:, None, None])
+    estimate = replace(estimate, error_var=error_var.maximum(estimate.error_var))
+    wins = _beats(observation, estimate, pilots_alone) & (decoded.sum(-1) >= observation.pilots)
+    apart = _mean(power(estimate.cfr - pilots_alone.cfr), observation)
+    wins &= (unlocked == 0) | (apart < 1.5 * _mean(pilots_alone.error_var, observation))
+    return replace(
+        either(wins, estimate, _fallback(observation, hasty, pilots_alone)), qam=modulation.order
+    )
+
+
+def _fallback(
+    observation: Observation, hasty: Estimate[Tensor], pilots_alone: Estimate[Tensor]
+) -> Estimate[Tensor]:
+    """Where the pilots are too few to be of use, even a rough blind fit is the better one."""
+    misfit, rival = (
+        _pilot_misfit(observation, hasty).mean(1),
+        _mean(pilots_alone.error_var, observation),
+    )
+    wins = (misfit < rival / 8) & (rival > energy(pilots_alone.cir).mean(1) / 8)
+    rough = replace(hasty, error_var=hasty.error_var + misfit[:, None, None])
+    return either(wins, rough, pilots_alone)
+
+
+def misses_pilots(
+    observation: Observation, fit: Estimate[Tensor], start: Estimate[Tensor]
+) -> Tensor:
+    """bool ``[trials, antennas]``: its own pilots show ``fit`` to be worse than ``start``."""
+    noise_var = start.noise_var.minimum(fit.noise_var)
+    allowed = noise_var * chance_level(observation.pilots, 3) + start.error_var.mean(-1)
+    return (_pilot_misfit(observation, fit) > allowed) | (fit.noise_var > 4 * allowed)
+
+
+def _equalised(
+    observation: Observation, estimate: Estimate[Tensor], fitted: Symbols | None, snr: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The symbols, their variance, and the data carriers that nothing else disturbs."""
+    y, cfr, error_var = observation.y, estimate.cfr, estimate.error_var.mean(1)
+    noise_var = estimate.noise_var.mean(1, keepdim=True).clamp_min(TINY)
+    if fitted is not None:  # take each carrier's own pull out of the channel that detects it
+        pull = (error_var / noise_var)[:, None] * fitted.trust(snr)
+        kept = (1 - pull * power(fitted.mean)).clamp_min(0.5)
+        cfr = cfr - (y - cfr * fitted.mean) * (fitted.mean.conj() * (pull / kept))
+    seen, variance = equalise(y, cfr, noise_var + error_var)
+    left = power(y - cfr * seen[:, None]).mean(1) / (noise_var + error_var * power(seen))
+    usual = masked_quantile(left, observation.is_data, 0.3).clamp(1, 4)
+    quiet = left < 1.5 * usual * chance_level(max(y.shape[1] - 1, 1), 4)
+    return seen, variance.maximum(1e-6 * power(seen)), observation.is_data & quiet
+
+
+def _on_pilot_scale(observation: Observation, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
+    """Data of unknown power leave a real factor open; the pilots settle it, with some error."""
+    fitted = observation.at_pilots(estimate.cfr) * observation.pilot_symbols[:, None]
+    total = power(fitted).sum((1, 2), keepdim=True).clamp_min(TINY)
+    factor = (observation.y_pilots * fitted.conj()).real.sum((1, 2), keepdim=True) / total
+    doubt = estimate.noise_var.mean(1)[:, None, None] / (2 * total)
+    return replace(
+        estimate,
+        cfr=scaled(estimate.cfr, factor),
+        cir=scaled(estimate.cir, factor),
+        error_var=estimate.error_var * factor**2 + doubt * power(estimate.cfr),
+    )
+
+
+def _beats(observation: Observation, fit: Estimate[Tensor], other: Estimate[Tensor]) -> Tensor:
+    """bool ``[trials]``. The pilots are a small part of a fit to the data, so they can judge it."""
+    rival, samples = _mean(other.error_var, observation), observation.y_pilots[0].numel()
+    noise_var = fit.noise_var.mean(1)
+    allowed = noise_var.minimum(2 * other.noise_var.mean(1) + rival) * chance_level(samples, 2.5)
+    allowed += 0.5 * rival * power(observation.pilot_symbols).mean(-1)
+    return (_pilot_misfit(observation, fit).mean(1) < allowed) & (
+        _mean(fit.error_var, observation) < rival
+    )
+
+
+def _pilot_misfit(observation: Observation, fit: Estimate[Tensor]) -> Tensor:
+    fitted = observation.at_pilots(fit.cfr) * observation.pilot_symbols[:, None]
+    return power(observation.y_pilots - fitted).mean(-1)
+
+
+def _mean(values: Tensor, observation: Observation) -> Tensor:
+    return masked_mean(values.mean(1), observation.used)

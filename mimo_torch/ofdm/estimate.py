@@ -1,0 +1,114 @@
+"""What an estimator returns."""
+
+from dataclasses import dataclass, fields
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+Array = TypeVar("Array")
+
+# These fields have no antenna axes.
+OF_PROBLEM = ("first_tap", "num_taps", "qam", "doubtful", "symbols", "noise_covariance")
+
+
+@dataclass(frozen=True)
+class Estimate(Generic[Array]):
+    """A channel estimate. ``...`` is the input's leading axes, and ``antennas`` its array's.
+
+    In the estimate of a slot, an axis of users follows ``...`` in every field but ``noise_var``,
+    ``noise_covariance`` and ``doubtful``, and one of symbols precedes the carriers and the taps.
+
+    Attributes:
+        cfr: complex ``[..., antennas, carriers]``, the frequency response.
+        cir: complex ``[..., antennas, taps]``, from ``first_tap`` on; zero past ``num_taps``.
+        error_var: ``[..., antennas, carriers]``, the predicted ``E|cfr - truth|^2``.
+        noise_var: ``[..., antennas]``, the noise variance that the estimator worked with.
+        marginals: RS1 only. ``[..., antennas, taps]``, the posterior chance that a tap is active.
+        taps: RS1 only. int64 ``[..., antennas, depth]``, the detected positions on the tap axis.
+        covariance: RS1 only. complex ``[..., antennas, depth, depth]``, the errors' of ``taps``.
+        first_tap, num_taps, qam: int64 ``[...]``, as told or as found.
+        doubtful: bool ``[...]``, the problems that a ``PoorFitWarning`` is about.
+        symbols: complex ``[..., carriers]``, the detected data among the pilots; 0 where silent.
+        noise_covariance: complex ``[..., all antennas, all antennas]``, with any interference.
+    """
+
+    cfr: Array
+    cir: Array
+    error_var: Array
+    noise_var: Array
+    marginals: Array | None = None
+    taps: Array | None = None
+    covariance: Array | None = None
+    first_tap: Array | None = None
+    num_taps: Array | None = None
+    qam: Array | None = None
+    doubtful: Array | None = None
+    symbols: Array | None = None
+    noise_covariance: Array | None = None
+
+    def arrays(self) -> dict[str, Array]:
+        """The fields that are present, by name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+def of_trials(estimate: Estimate[Tensor], trials: slice | Tensor) -> Estimate[Tensor]:
+    return Estimate(**{name: values[trials] for name, values in estimate.arrays().items()})
+
+
+def of_antennas(estimate: Estimate[Tensor], antennas: slice) -> Estimate[Tensor]:
+    arrays = estimate.arrays()
+    return Estimate(**{k: x if k in OF_PROBLEM else x[:, antennas] for k, x in arrays.items()})
+
+
+def merged(trials: int, parts: list[tuple[slice | Tensor, Estimate[Tensor]]]) -> Estimate[Tensor]:
+    """Estimates of some trials each as one; a later part wins. Shorter axes are padded with 0."""
+    joined = {}
+    for name, like in parts[0][1].arrays().items():
+        pieces = [(rows, getattr(part, name)) for rows, part in parts]
+        shape = [max(sizes) for sizes in zip(*(x.shape[1:] for _, x in pieces), strict=True)]
+        joined[name] = like.new_zeros(trials, *shape)
+        for rows, values in pieces:
+            joined[name][rows] = padded(values, shape)
+    return Estimate(**joined)
+
+
+def with_trials(
+    estimate: Estimate[Tensor], trials: Tensor, part: Estimate[Tensor]
+) -> Estimate[Tensor]:
+    """``estimate``, with ``part`` in place of the ``trials`` that a bool mask marks."""
+    return merged(len(trials), [(slice(None), estimate), (trials, part)])
+
+
+def padded(values: Tensor, shape: list[int]) -> Tensor:
+    """``values`` with zeros after it, up to ``shape`` on all axes but the first."""
+    if list(values.shape[1:]) == shape:
+        return values
+    result = values.new_zeros(len(values), *shape)
+    result[tuple(map(slice, values.shape))] = values
+    return result
+
+
+def either(
+    first_wins: Tensor, first: Estimate[Tensor], second: Estimate[Tensor]
+) -> Estimate[Tensor]:
+    """Choose by bool ``first_wins``, which is ``[trials]`` or ``[trials, antennas]``."""
+    chosen = {}
+    for name in ("cfr", "cir", "error_var", "noise_var"):
+        values = getattr(first, name)
+        wins = first_wins.view(*first_wins.shape, *[1] * (values.ndim - first_wins.ndim))
+        chosen[name] = values.where(wins, getattr(second, name))
+    return Estimate(**chosen)
+
+
+def side_by_side(parts: list[Estimate[Tensor]]) -> Estimate[Tensor]:
+    """Estimates of consecutive antennas as one. What has no antenna axis is the first one's."""
+    if len(parts) == 1:
+        return parts[0]
+    arrays = {
+        k: x for k, x in parts[0].arrays().items() if k not in ("symbols", "noise_covariance")
+    }
+    for name in arrays.keys() - OF_PROBLEM:
+        arrays[name] = torch.cat([getattr(part, name) for part in parts], 1)
+    return Estimate(**arrays)

@@ -1,0 +1,200 @@
+"""What an estimator of whole slots is given, and how a user's arrays become it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mimo_torch.checks import InputError, one_of, whole, within_limit
+from mimo_torch.ofdm.inputs import (
+    AUTO,
+    as_tensor,
+    checked_noise_var,
+    checked_window,
+    complex_tensor,
+    has_values,
+    holds,
+    is_auto,
+    shape_of,
+)
+from mimo_torch.ofdm.observation import Observation
+from mimo_torch.ofdm.qam import ORDERS
+
+_SEPARABLE = 0.02  # the least eigenvalue of the pilots' correlation between users
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One received slot per trial. ``observe_slot`` builds a checked one from raw arrays.
+
+    Attributes:
+        y: complex ``[trials, antennas, symbols, carriers]``, zero where nothing was received.
+        pilots: complex ``[trials, users, symbols, carriers]``, what is known; zero elsewhere.
+        is_data: bool, of the same shape: where a user sends something unknown.
+        noise_var: ``[trials, antennas]``, or None when unknown.
+        num_taps: None finds the delays; ``first_tap`` is then the earliest allowed, or None.
+        qam: an order for each user, or None to find them.
+    """
+
+    y: Tensor
+    pilots: Tensor
+    is_data: Tensor
+    noise_var: Tensor | None = None
+    num_taps: int | None = None
+    first_tap: int | None = None
+    qam: tuple[int, ...] | None = None
+
+    @staticmethod
+    def of_symbol(observation: Observation) -> "Slot":
+        window, auto = observation.window, observation.find_window
+        return Slot(
+            observation.y[:, :, None],
+            observation.pilot_grid[:, None, None],
+            observation.is_data[:, None, None],
+            observation.noise_var,
+            None if auto else window.num_taps,
+            observation.earliest_tap if auto else window.first_tap,
+            None if observation.find_qam else (observation.qam.order,),
+        )
+
+    @cached_property
+    def clear_pilots(self) -> Tensor:
+        """``pilots``, except where another user's data fall on them."""
+        return self.pilots * ~self.is_data.any(1, keepdim=True)
+
+    @cached_property
+    def is_sent(self) -> Tensor:
+        """bool ``[trials, users, symbols, carriers]``."""
+        return self.is_data | (self.pilots != 0)
+
+    def select(self, trials: slice | Tensor) -> Self:
+        told = None if self.noise_var is None else self.noise_var[trials]
+        parts = {name: getattr(self, name)[trials] for name in ("y", "pilots", "is_data")}
+        return replace(self, noise_var=told, **parts)
+
+    def to(self, device: torch.device | str) -> Self:
+        told = None if self.noise_var is None else self.noise_var.to(device)
+        parts = {name: getattr(self, name).to(device) for name in ("y", "pilots", "is_data")}
+        return replace(self, noise_var=told, **parts)
+
+
+def observe_slot(
+    y: Any,
+    sent: Any,
+    *,
+    antenna_axes: int = 1,
+    qam: Any = AUTO,
+    num_taps: int | str = AUTO,
+    first_tap: int | None = None,
+    noise_var: Any = None,
+    dtype: torch.dtype | None = None,
+) -> Slot:
+    """Check the inputs of ``estimate_slot``. ``y`` has ``antenna_axes`` axes of antennas."""
+    shape, sent_shape = shape_of(y), shape_of(sent)
+    if len(shape) < antenna_axes + 2 or 0 in shape:
+        raise InputError(
+            f"y must have shape [..., rows, cols, symbols, carriers], none 0, not {list(shape)}"
+        )
+    leading, array, grid = shape[: -antenna_axes - 2], shape[-antenna_axes - 2 : -2], shape[-2:]
+    users = _checked_users(sent_shape, leading, grid)
+    for name, size in zip(
+        ("antennas", "symbols", "carriers"), (math.prod(array), *grid), strict=True
+    ):
+        within_limit(name, size)
+    within_limit("channel values of one slot", users * math.prod(array + grid))
+    within_limit("channel values", users * math.prod(shape))
+    told_taps = None if is_auto("num_taps", num_taps) else num_taps
+    window = checked_window(grid[1], 1 if told_taps is None else told_taps, first_tap or 0)
+    orders = _orders(qam, users)
+
+    y = complex_tensor(y, dtype).reshape(-1, math.prod(array), *grid)
+    sent = as_tensor("sent", sent).to(y.device, y.dtype)
+    if holds(sent.isinf()):
+        raise InputError("sent holds infinity; use NaN for unknown data and 0 for silence")
+    shared = sent.ndim == 3
+    sent = (
+        sent.expand(*leading, users, *grid).reshape(-1, users, *grid) if not shared else sent[None]
+    )
+    is_data = sent.isnan()
+    pilots = sent.masked_fill(is_data, 0)
+    _check_pilots(pilots, is_data)
+    y, heard = _find_heard(y, pilots)
+    if noise_var is not None:
+        noise_var = checked_noise_var(as_tensor("noise_var", noise_var), leading, array).to(y.real)
+    if told_taps is None:
+        delays = None, None if first_tap is None else window.first_tap
+        return Slot(
+            y, pilots.expand(len(y), -1, -1, -1), is_data & heard, noise_var, *delays, orders
+        )
+    told = window.num_taps, window.first_tap
+    return Slot(y, pilots.expand(len(y), -1, -1, -1), is_data & heard, noise_var, *told, orders)
+
+
+def _checked_users(sent: tuple[int, ...], leading: tuple[int, ...], grid: tuple[int, ...]) -> int:
+    pairs = zip(sent[-4::-1], leading[::-1], strict=False)
+    fits = len(sent) - 3 <= len(leading) and all(own in (1, other) for own, other in pairs)
+    if len(sent) < 3 or sent[-2:] != grid or 0 in sent or not fits:
+        raise InputError(
+            f"sent has shape {list(sent)}, but y needs [users, {grid[0]}, {grid[1]}] (users, "
+            f"symbols, carriers), alone or after its leading axes {list(leading)}"
+        )
+    within_limit("users", sent[-3])
+    return sent[-3]
+
+
+def _orders(qam: Any, users: int) -> tuple[int, ...] | None:
+    if is_auto("qam", qam):
+        return None
+    listed = qam.flatten().tolist() if hasattr(qam, "flatten") else qam
+    orders = [whole("qam", q) for q in (listed if isinstance(listed, list | tuple) else [listed])]
+    if len(orders) not in (1, users):
+        raise InputError(f"qam lists {len(orders)} orders for {users} users; give one, or one each")
+    for order in orders:
+        one_of("QAM order (qam)", order, ORDERS)
+    return tuple(orders * (users // len(orders)))
+
+
+def _check_pilots(pilots: Tensor, is_data: Tensor) -> None:
+    if not has_values(pilots):
+        return
+    clear = (pilots * ~is_data.any(1, keepdim=True)).flatten(2)
+    for values, lack in (
+        (pilots.flatten(2), "without pilots"),
+        (clear, "without pilots clear of others' data"),
+    ):
+        if holds(none := ~(values != 0).any(-1)):
+            raise InputError(
+                f"user {none.nonzero()[0, 1]} is {lack} in sent, so it cannot be estimated"
+            )
+    clear = clear / clear.abs().amax(-1, keepdim=True)
+    gram = (clear @ clear.mH).cpu()
+    norm = gram.diagonal(dim1=-2, dim2=-1).real.sqrt()
+    levels, mixes = torch.linalg.eigh(gram / norm[..., None] / norm[:, None])
+    if holds(alike := levels[:, 0] < _SEPARABLE):
+        *others, last = (mixes[alike][0, :, 0].abs() > 0.2).nonzero()[:, 0].tolist()
+        raise InputError(
+            f"the pilots cannot separate users {', '.join(map(str, others))} and {last}: they are "
+            "not orthogonal but the same up to a factor, or one is a mix of the others, so the channels are ambiguous"
+        )
+
+
+def _find_heard(y: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
+    """``y`` with unused elements zeroed, and bool ``[trials, 1, symbols, carriers]`` of the rest."""
+    total = torch.view_as_real(y).sum(1, keepdim=True).abs().sum(-1)
+    ordinary = total.isfinite() & (total > 0)
+    if not holds(~total.isfinite()):
+        return y, ordinary | (y != 0).any(1, keepdim=True) if holds(~ordinary) else ordinary
+    missing = y.isnan().all(1, keepdim=True)
+    y = y.masked_fill(missing, 0)
+    for broken, what in ((missing & (pilots != 0), "a pilot"), (~y.isfinite(), "a used element")):
+        if holds(broken):
+            trial, _, symbol, carrier = np.unravel_index(int(broken.byte().argmax()), broken.shape)
+            raise InputError(
+                f"y holds NaN or infinity on {what} (slot {trial}, symbol {symbol}, carrier "
+                f"{carrier}); an unused element is NaN at every antenna, a dead antenna is zero"
+            )
+    return y, (y != 0).any(1, keepdim=True)

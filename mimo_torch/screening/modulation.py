@@ -1,0 +1,168 @@
+"""Which constellation equalised data lie on, at what gain, and which elements hold none of it.
+
+``seen`` is complex ``[problems, elements]``: the symbols in circular noise of ``variance``. An
+element is a QAM symbol, or empty, or junk: anything else, taken as Gaussian.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from mimo_torch.complexmath import TINY, power
+from mimo_torch.ofdm.qam import ORDERS, Qam
+from mimo_torch.screening.statistics import masked_mean
+
+_SAMPLE = 768
+_STEPS = 4
+_RARE = 0.01  # the share of empty or junk elements in a run of QAM
+_RUN = 13  # carriers; allocations come in blocks of about this size
+# In nats: how much better a departure from what is usual has to fit.
+_OTHER_GAIN, _OTHER_ORDER, _OTHER_RUN = 6.0, 6.0, 8.0
+
+
+class Modulation(NamedTuple):
+    """Each ``[problems]``. A symbol is ``gain`` times a QAM point, plus noise of ``blur``."""
+
+    order: Tensor
+    gain: Tensor
+    blur: Tensor
+
+    @property
+    def cell(self) -> Tensor:
+        """The mean squared distance to the nearest point, of data that ignore the points."""
+        return self.gain**2 / (self.order - 1)
+
+
+class Reading(NamedTuple):
+    """The posterior ``mean`` and ``variance`` of each symbol, and the chance that it ``is_qam``."""
+
+    mean: Tensor
+    variance: Tensor
+    is_qam: Tensor
+
+
+def qam_posterior(seen: Tensor, variance: Tensor, qam: Qam) -> tuple[Tensor, Tensor, Tensor]:
+    """For unit-power QAM: the posterior mean and variance, and the log density times pi."""
+    planes, variance = torch.stack([seen.real, seen.imag]), variance.clamp_min(TINY)
+    levels = qam.amplitude(torch.arange(qam.side, device=planes.device, dtype=planes.dtype))
+    levels = levels.reshape(-1, *[1] * planes.ndim)
+    distance = (planes - levels).square_().div_(variance)
+    nearest = distance.amin(0)
+    mass = (nearest - distance).clamp_min_(-60).exp_()
+    total = mass.sum(0)
+    mass /= total
+    mean = (mass * levels).sum(0)
+    spread = mass.mul_((levels - mean).square_()).sum((0, 1))
+    density = (total.log_() - nearest).sum(0) - (variance * qam.order).log()
+    return torch.complex(mean[0], mean[1]), spread, density
+
+
+def fit_modulation(
+    seen: Tensor, variance: Tensor, is_data: Tensor, told: Tensor | None = None
+) -> Modulation:
+    """The likeliest order and gain. An order that is ``told [problems]`` wins unless refuted."""
+    seen, variance, present = _sample(seen, variance, is_data)
+    fits = [_fit_order(seen, variance, present, Qam(order)) for order in ORDERS]
+    score, gain, blur = (torch.cat(part) for part in zip(*fits, strict=True))
+    orders = torch.tensor(ORDERS, device=seen.device).repeat_interleave(len(score) // len(ORDERS))
+    if told is not None:
+        score = score + _OTHER_ORDER * (orders[:, None] == told)
+    best = score.nan_to_num(-math.inf).argmax(0, keepdim=True)
+    return Modulation(orders[best[0]], gain.gather(0, best)[0], blur.gather(0, best)[0])
+
+
+def read_symbols(
+    seen: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation, orders: Sequence[int]
+) -> Reading:
+    """``seen`` is ``[problems, ..., carriers]`` here; ``orders`` lists those in ``modulation``."""
+    gain, blur = (part.view(-1, *[1] * (seen.ndim - 1)) for part in modulation[1:])
+    variance = variance.clamp_min(TINY)
+    unit, unit_var = seen / gain, (variance + blur) / gain**2
+    point, spread, density = torch.empty_like(seen), *variance.new_empty(2, *seen.shape)
+    for order in orders:
+        rows = slice(None) if len(orders) == 1 else modulation.order == order
+        point[rows], spread[rows], density[rows] = qam_posterior(
+            unit[rows], unit_var[rows], Qam(order)
+        )
+    own = blur / (blur + variance)  # the share of the distance to a point that was really sent
+    mean = point * (gain * (1 - own)) + seen * own
+    spread = spread * (gain * (1 - own)) ** 2 + own * variance
+
+    densities = torch.stack([density - 2 * gain.log(), *_other_densities(seen, variance, gain)])
+    is_qam, _, is_junk = _classes(densities, is_data)
+    wiener = 2 * gain**2 / (2 * gain**2 + variance)
+    mixed = mean * is_qam + seen * (is_junk * wiener)
+    scatter = is_qam * (spread + power(mean - mixed)) + (1 - is_qam - is_junk) * power(mixed)
+    scatter += is_junk * (wiener * variance + power(seen * wiener - mixed))
+    return Reading(mixed, scatter.clamp_min_(0), is_qam)
+
+
+def nearest_points(seen: Tensor, modulation: Modulation) -> Tensor:
+    """Hard decisions on ``seen [problems, ...]``, on its own scale."""
+    shape = (-1, *[1] * seen.ndim)
+    side = modulation.order.to(modulation.gain).sqrt().view(shape)
+    step = (6 * modulation.cell).sqrt().view(shape)
+    level = (torch.view_as_real(seen) / step + side / 2).floor().clamp_min(0).minimum(side - 1)
+    return torch.view_as_complex((level - (side - 1) / 2) * step)
+
+
+def _sample(seen: Tensor, variance: Tensor, is_data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """At most ``_SAMPLE`` data elements of each problem, evenly spread over its clearer half."""
+    count, width = is_data.sum(-1, keepdim=True), min(_SAMPLE, seen.shape[-1])
+    pool = count.minimum((count // 2).clamp_min(_SAMPLE))
+    rank = torch.arange(width, device=seen.device)
+    clearest = variance.where(is_data, math.inf).argsort(dim=-1, stable=True)
+    place = clearest.gather(-1, rank * pool.clamp_min(width) // width)
+    return seen.gather(-1, place), variance.gather(-1, place).clamp_min(TINY), rank < count
+
+
+def _other_densities(seen: Tensor, variance: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """The log densities, times pi, of an empty element and of junk."""
+    level, broad = power(seen), variance + 2 * gain**2
+    return -level / variance - variance.log(), -(level / broad).clamp_max(30) - broad.log()
+
+
+def _fit_order(
+    seen: Tensor, variance: Tensor, present: Tensor, qam: Qam
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Score, gain and blur ``[3, problems]`` by EM: at gain 1, and from two measured gains."""
+    level = power(seen) - variance
+    clear = present / (variance + masked_mean(variance, present)[:, None])
+    loud = clear * (level > 4 * variance)
+    overall = masked_mean(level, clear).clamp_min(1e-6)
+    occupied = masked_mean(level, loud).where(loud.any(-1), overall).clamp_min(1e-6)
+    gain = torch.stack([torch.ones_like(overall), overall, occupied]).sqrt()[..., None]
+    free = torch.arange(3, device=seen.device)[:, None, None] > 0
+    blur = gain**2 * qam.step**2 / 40
+    others = torch.logaddexp(*_other_densities(seen, variance, gain[2])) + math.log(5 * _RARE)
+    for step in range(_STEPS + 1):
+        total = variance + blur
+        point, spread, density = qam_posterior(seen / gain, total / gain**2, qam)
+        density = density - 2 * gain.log()
+        either = torch.logaddexp(density, others)
+        if step == _STEPS:
+            break
+        weight = (density - either).exp() * present / total
+        along = masked_mean((seen * point.conj()).real, weight)
+        fitted = along / masked_mean(power(point) + spread, weight).clamp_min(TINY)
+        gain = fitted[..., None].clamp_min(1e-3).where(free, gain)
+        miss = power(seen - gain * point) + gain**2 * spread - variance
+        blur = masked_mean(miss, weight * (blur / total).clamp_min(1e-6)).clamp_min(0)[..., None]
+    score = (either * present).sum(-1) - _OTHER_GAIN * free[..., 0]
+    # A blur no larger than the noise says only that the noise was underrated.
+    blur = (blur[..., 0] - masked_mean(variance, clear)).clamp_min(0)
+    return score, gain[..., 0], blur
+
+
+def _classes(densities: Tensor, is_data: Tensor) -> Tensor:
+    """Posteriors of QAM, empty and junk, ``[3, ..., carriers]``. Nearby carriers tend to agree."""
+    likelihood = (densities - densities.amax(0)).clamp_min_(-60).exp_()
+    evidence = (likelihood + _RARE * likelihood.sum(0)).log_().mul_(is_data)
+    runs = avg_pool1d(evidence.flatten(0, -2), _RUN, 1, _RUN // 2).view_as(evidence) * _RUN
+    runs[0] += _OTHER_RUN
+    posterior = (runs.softmax(0) + _RARE / 10).mul_(likelihood)
+    return posterior.div_(posterior.sum(0))

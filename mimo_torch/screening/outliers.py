@@ -1,0 +1,108 @@
+"""Find jammed carriers and noisy antennas, and weigh them down."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mimo_torch.complexmath import TINY, power, scaled
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation
+from mimo_torch.screening.statistics import chance_level, masked_quantile
+
+_NOISIER = 3.0  # an antenna or a pilot stands out from this many times the usual noise
+_LOUDER = 12.0  # a data carrier is dropped from this many times the usual power
+_DEVIATIONS = 4.5
+_MUTED = 1e-3  # the factor on a jammed pilot: it keeps its place, and loses its say
+_RESOLUTION = 1e-6  # of the signal's power; a smaller residual is rounding
+
+
+class Outliers(NamedTuple):
+    """``noise_ratio [trials, antennas]`` is 1 at a usual antenna; bool ``[trials, pilots]``."""
+
+    noise_ratio: Tensor
+    jammed_pilots: Tensor
+
+    def present(self) -> Tensor:
+        return (self.noise_ratio > 1).any(-1) | self.jammed_pilots.any(-1)
+
+
+def told_outliers(observation: Observation) -> Outliers:
+    """The antennas whose told noise is far above the others'."""
+    ratio = observation.y.real.new_ones(observation.y.shape[:2])
+    if observation.noise_var is not None:
+        usual = masked_quantile(observation.noise_var, observation.noise_var > 0, 0.5)
+        told = observation.noise_var / usual.clamp_min(TINY)
+        ratio = told.where(told > 2, ratio)
+    return Outliers(ratio, torch.zeros_like(observation.pilot_index, dtype=torch.bool))
+
+
+def find_outliers(observation: Observation, estimate: Estimate[Tensor]) -> Outliers:
+    """From what the estimate leaves of the pilots. Medians keep one kind from hiding the other."""
+    y, (antennas, pilots) = observation.y_pilots, observation.y_pilots.shape[1:]
+    left = power(y - observation.pilot_symbols[:, None] * observation.at_pilots(estimate.cfr))
+    level = power(y).mean(-1)
+    alive, least = level > 0, _RESOLUTION * level.median(-1, keepdim=True).values + TINY
+
+    of_antenna = left.median(-1).values
+    usual = masked_quantile(of_antenna, alive, 0.5).maximum(least)
+    # The median of a power has about a third of the mean's efficiency, and the fit takes its part.
+    limit = max(_NOISIER, chance_level(max(pilots / 4, 1), _DEVIATIONS))
+    noisy = (of_antenna > limit * usual) & (pilots >= 4)
+    mean = left.mean(-1)
+    ratio = (mean / masked_quantile(mean, alive, 0.5).maximum(least)).clamp_min(1).where(noisy, 1)
+
+    return Outliers(ratio, jammed_pilots((left / ratio[..., None]).mean(1) + least, antennas))
+
+
+def jammed_pilots(surprise: Tensor, antennas: int) -> Tensor:
+    """bool ``[trials, pilots]``, from each pilot's squared residual averaged over ``antennas``."""
+    limit = max(_NOISIER + 1, 1.5 * chance_level(antennas, _DEVIATIONS))
+    # A fit to a spike misses the spike's neighbours too, so only the worst go at a time.
+    worst = surprise > surprise.amax(-1, keepdim=True) / 3
+    usual = surprise.median(-1, keepdim=True).values
+    return (surprise > limit * usual) & worst & (surprise.shape[-1] >= 6)
+
+
+def muted(observation: Observation, jammed: Tensor) -> Observation:
+    """Without the say of the pilots that bool ``jammed [trials, pilots]`` marks."""
+    factor = torch.where(jammed, _MUTED, 1).to(observation.y.real.dtype)
+    on_carriers = torch.ones_like(observation.used, dtype=factor.dtype)
+    on_carriers.scatter_(-1, observation.pilot_index, factor)
+    y, symbols = observation.y * on_carriers[:, None], observation.pilot_symbols * factor
+    return replace(observation, y=y, pilot_symbols=symbols)
+
+
+def weighed_down(observation: Observation, outliers: Outliers) -> Observation:
+    """Noisy antennas scaled to the usual noise, and jammed pilots muted."""
+    y, told = scaled(observation.y, outliers.noise_ratio.rsqrt()[..., None]), observation.noise_var
+    if told is not None:
+        told = told / told_outliers(observation).noise_ratio
+    return muted(replace(observation, y=y, noise_var=told), outliers.jammed_pilots)
+
+
+def restored(estimate: Estimate[Tensor], noise_ratio: Tensor) -> Estimate[Tensor]:
+    """Undo ``weighed_down``. A noisy antenna's channel is taken to be as strong as the others'."""
+    usual = (noise_ratio == 1)[..., None]
+    share = usual / usual.sum(1, keepdim=True)
+    signal = (power(estimate.cfr).mean(-1, keepdim=True) * share).sum(1, keepdim=True)
+    error = (estimate.error_var * share).sum(1, keepdim=True) * noise_ratio[..., None]
+    kept = signal / (signal + error.mean(-1, keepdim=True)).clamp_min(TINY)
+    gain = (kept * noise_ratio.sqrt()[..., None]).where(~usual, 1)
+    cfr = scaled(estimate.cfr, gain)
+    missing = (kept * signal - power(cfr).mean(-1, keepdim=True)).clamp_min(0) * (1 - kept)
+    return replace(
+        estimate,
+        cfr=cfr,
+        cir=scaled(estimate.cir, gain),
+        error_var=estimate.error_var.where(usual, kept * error + missing),
+        noise_var=estimate.noise_var * noise_ratio,
+    )
+
+
+def loud_carriers(level: Tensor, observation: Observation) -> Tensor:
+    """bool ``[trials, carriers]``: data carriers whose power ``level`` no symbol explains."""
+    of_pilots = level.gather(-1, observation.pilot_index).median(-1, keepdim=True).values
+    usual = masked_quantile(level, observation.used, 0.6).maximum(of_pilots)
+    return observation.is_data & (level > _LOUDER * usual)

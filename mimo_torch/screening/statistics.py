@@ -1,0 +1,33 @@
+"""Small statistical tools that the checks share."""
+
+import torch
+from torch import Tensor
+
+
+def chance_level(samples: Tensor | float, deviations: float) -> Tensor | float:
+    """What the mean power of ``samples`` Gaussian values exceeds as rarely as that many sigmas.
+
+    It is relative to their variance, by Wilson and Hilferty's approximation of the chi-square law.
+    """
+    return (1 - 1 / (9 * samples) + deviations / (3 * samples**0.5)) ** 3
+
+
+def masked_mean(values: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean over the last axis; 0 where nothing has weight."""
+    total = weights.sum(-1, dtype=values.dtype)
+    return (values * weights).sum(-1) / total.clamp_min(torch.finfo(values.dtype).tiny)
+
+
+def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
+    """``[..., 1]``: the quantile over the entries of the last axis that ``mask`` marks."""
+    mask = mask.expand_as(values)
+    rank = ((mask.sum(-1, keepdim=True) - 1).clamp_min(0) * share).long()
+    return values.where(mask, torch.inf).sort().values.gather(-1, rank).nan_to_num(posinf=0)
+
+
+def circular_mean(values: Tensor, reach: int) -> Tensor:
+    """The mean over the ``2 reach + 1`` entries around each one of a circular last axis."""
+    size = values.shape[-1]
+    reach = min(reach, (size - 1) // 2)
+    wrapped = torch.cat([values[..., size - reach :], values, values[..., :reach]], -1)
+    return wrapped.unfold(-1, 2 * reach + 1, 1).mean(-1)

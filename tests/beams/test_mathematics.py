@@ -1,0 +1,116 @@
+"""The parts of the beam estimators against dense NumPy versions."""
+
+import numpy as np
+import pytest
+import torch
+from faults import gauss
+from numpy.testing import assert_allclose
+from slot_links import combs, dmrs, draw
+
+from mimo_torch import Topology
+from mimo_torch.beams.estimator import opened_fit, run_rounds
+from mimo_torch.beams.learned import LearnedBeamSharing
+from mimo_torch.beams.motion import Motion, modes_of
+from mimo_torch.beams.physics import FINE, Delays, Steering
+from mimo_torch.beams.sharing import FixedSharing
+from mimo_torch.ofdm.slot import observe_slot
+from mimo_torch.screening.equalise import equalise_users
+
+
+def opened(slot, shape):
+    y = slot.y.astype(complex).reshape(-1, *slot.sent.shape[1:])
+    topology = Topology.grid(*shape[-2:]).with_polarisations(len(shape) - 1)
+    return opened_fit(observe_slot(y, slot.sent), topology)
+
+
+@pytest.mark.parametrize("interference", [0, 3])
+def test_the_rounds_converge_to_the_gaussian_posterior(interference):
+    rng, shape = np.random.default_rng(0), (2, 2, 2)
+    slot = draw(rng, dmrs(rng, 2, 36), shape, 10, spread=2, doppler=0.08)
+    slot.noise += interference * gauss(rng, *shape, 1, 1) * gauss(rng, 14, 36)
+    pilots, fit = opened(slot, shape)
+    run_rounds(fit, FixedSharing(), 3)
+    run_rounds(fit, lambda prior, *_: prior, 40)
+    assert (fit.noise.shape is not None) == (interference > 0)
+
+    beams = [np.exp(-2j * np.pi * np.outer(range(2), range(n)) / n) for n in fit.panel.beams]
+    waves, times = np.kron(*beams), pilots.known.times
+    prior = 0
+    crosses = []
+    for user in range(2):
+        live = fit.steering.delays.live[0, user]
+        delays = fit.steering.delays.steps[0, user][live].numpy() / FINE
+        cells, white = (part[0, user][live].numpy() for part in fit.prior)
+        shapes, shares = fit.modes.shapes[0, user, times].numpy(), fit.modes.shares[0, user].numpy()
+        in_time, own = (shapes * shares) @ shapes.conj().T, 0
+        for delay, level, floor in zip(delays, cells, white, strict=True):
+            tone = np.exp(-2j * np.pi * delay * np.arange(36) / 36)
+            space = np.kron(np.eye(2), (waves * level.ravel()) @ waves.conj().T + floor * np.eye(4))
+            own = own + np.kron(np.kron(np.outer(tone, tone.conj()), in_time), space)
+        sent = np.repeat(pilots.known.sent[0, :, :, user].numpy().ravel(), 8)
+        crosses.append(own * sent.conj())
+        prior = prior + sent[:, None] * crosses[-1]
+    noise = np.eye(8) if fit.noise.shape is None else fit.noise.shape[0, 0].numpy()
+    covariance = prior + fit.noise.level.item() * np.kron(np.eye(72), noise)
+    weighed = np.linalg.solve(covariance, pilots.known.y.numpy().ravel())
+    responses = fit.responses[0].unflatten(1, (2, -1))
+    for user, cross in enumerate(crosses):
+        found = torch.einsum("tj,kja->kta", fit.modes.shapes[0, user, times], responses[:, user])
+        assert_allclose(found.ravel(), cross @ weighed, atol=2e-3)
+
+
+def test_the_operator_its_adjoint_its_gram_matrix_and_its_variance():
+    rng, steps = np.random.default_rng(0), torch.tensor([[[3, 70, 40 * FINE - 9]]])
+    steering = Steering(Delays(steps, steps > 0), 40, torch.complex128)
+    matrix = np.exp(-2j * np.pi * np.outer(range(40), steps.ravel()) / (40 * FINE))
+    gains, values, weights = gauss(rng, 3, 5), gauss(rng, 40, 5), rng.random(40)
+    assert_allclose(
+        steering.responses(torch.tensor(gains)[None, None, None])[0, :, 0], matrix @ gains
+    )
+    assert_allclose(
+        steering.adjoint(torch.tensor(values)[None, :, None])[0, 0, 0], matrix.conj().T @ values
+    )
+    assert_allclose(
+        steering.gram(torch.tensor(weights)[None, None, None])[0, 0, 0],
+        matrix.conj().T * weights @ matrix,
+    )
+    covariance = torch.tensor(gains @ gains.conj().T)[None, None, None]
+    assert_allclose(steering.variance(covariance)[0, 0, 0], (abs(matrix @ gains) ** 2).sum(1))
+
+
+def test_the_modes_are_the_wiener_interpolator_in_time():
+    known, lag = torch.zeros(1, 1, 14), np.subtract.outer(range(14), range(14))
+    known[..., [2, 7, 11]] = torch.tensor([1.0, 2, 1])
+    ones = torch.ones(1, 1).double()
+    modes = modes_of(Motion(0.1 * ones, 0.08 * ones), known, 3 * ones, 1e9 * ones)
+    correlation = np.exp(0.1j * lag) * np.sinc(3**0.5 * 0.08 * lag / np.pi)
+    cross = correlation[:, [2, 7, 11]]
+    explained = cross @ np.linalg.solve(cross[[2, 7, 11]], cross.conj().T)
+    shapes = modes.shapes[0, 0].numpy()
+    assert_allclose(shapes * modes.shares[0, 0].numpy() @ shapes.conj().T, explained, atol=1e-9)
+    assert_allclose(modes.unmodelled[0, 0], 1 - np.diag(explained).real, atol=1e-9)
+
+
+def test_the_detector_is_linear_mmse():
+    rng = np.random.default_rng(0)
+    h, y, mean, variance = gauss(rng, 6, 3), gauss(rng, 6), gauss(rng, 3), np.array([0.7, 0, 2])
+    found = equalise_users(*map(torch.tensor, (h.conj().T @ h, h.conj().T @ y, mean, variance)))
+    for user in (0, 2):
+        others = np.arange(3) != user
+        filter_ = np.linalg.solve(
+            (h * variance * others) @ h.conj().T + np.eye(6), h[:, user]
+        ).conj()
+        gain = (filter_ @ h[:, user]).real
+        assert_allclose(found.seen[user], filter_ @ (y - h @ (mean * others)) / gain)
+        assert_allclose(found.variance[user], 1 / gain)
+    assert found.mean[1] == mean[1]
+
+
+def test_the_untrained_network_is_the_fixed_rule():
+    rng = np.random.default_rng(0)
+    slot, fits = draw(rng, combs(rng, 2, 48), (2, 4)), []
+    for sharing in (FixedSharing(), LearnedBeamSharing()):
+        fits.append(opened(slot, (2, 4))[1])
+        run_rounds(fits[-1], sharing, 4)
+    assert fits[0].directed.all()
+    assert_allclose(fits[1].responses.detach(), fits[0].responses, atol=1e-10)

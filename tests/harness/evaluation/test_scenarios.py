@@ -1,0 +1,97 @@
+"""The slot scenarios, and the training of the sharing between beams."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from slot_links import combs, draw
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import mimo_torch
+
+SMALL = ("scenario.prbs=4", "scenario.rows=2", "scenario.users=2", "trials=2")
+
+
+def test_block_errors_through_the_coded_receiver(command):
+    algos = "algo=known_channel,beam_r,sionna_ls"
+    command("evaluate", "experiment=bler", *SMALL, algos, "snr_db=-20,12", "hydra.sweep.dir=s")
+    rows = {
+        (r["algo"], r["snr_db"]): r
+        for r in csv.DictReader(Path("s/results.csv").read_text().splitlines())
+    }
+    assert {(snr, float(row["bler"])) for (_, snr), row in rows.items()} == {("-20", 1), ("12", 0)}
+    assert float(rows["beam_r", "12"]["bler_high"]) > 0.3  # four blocks prove little
+    assert float(rows["beam_r", "12"]["nmse_db"]) < float(rows["sionna_ls", "12"]["nmse_db"]) - 8
+
+
+def test_the_benchmark_scenario_with_an_interferer_and_pictures(command):
+    settings = ("scenario.model=cdl_c", "scenario.interferer_db=-20", "snr_db=15", "algo=beam_p")
+    command("evaluate", "scenario=sionna_bench", *SMALL, *settings, "hydra.run.dir=run")
+    found = json.loads(Path("run/metrics.json").read_text())
+    assert found["nmse_db"] < -20 and found["doubtful_rate"] == found["bler"] == 0
+    images = EventAccumulator("run").Reload().Tags()["images"]
+    assert images == ["beam_delay_map/user_0", "beam_delay_map/user_1"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("algo=sionna_ls", "needs scenario"),
+        ("scenario=pusch algo=beam_p scenario.users=13", "at most 12"),
+        ("scenario=pusch algo=beam_p scenario.model=rma", "scenario.model"),
+        ("scenario=pusch scenario.prbs=2", "one stream only"),
+    ],
+)
+def test_mistakes(command, overrides, message):
+    with pytest.raises(SystemExit, match=message):
+        command("evaluate", *overrides.split())
+
+
+def test_one_symbol_of_a_cross_polarised_panel(command):
+    settings = (
+        "channel=uma",
+        "channel.polarisations=2",
+        "array.rows=2",
+        "array.cols=4",
+        "pilots=48",
+    )
+    command(
+        "evaluate",
+        *settings,
+        "algo=beam_r",
+        "num_taps=auto",
+        "qam=auto",
+        "trials=2",
+        "hydra.run.dir=run",
+    )
+    assert json.loads(Path("run/metrics.json").read_text())["nmse_db"] < -24
+
+
+def test_the_shipped_network_beats_the_fixed_rule():
+    rng = np.random.default_rng(0)
+    slot = draw(rng, combs(rng, 6, 96, 6), snr_db=0, spread=5)
+    fixed, learned = (slot.nmse_db(slot.run(a)[0]).mean() for a in ("beam_p", "learned_beam_p"))
+    assert learned < fixed - 0.2
+    assert (Path(mimo_torch.__file__).parent / "beams" / "beams.pt").stat().st_size < 10**6
+
+
+def test_beam_training_on_a_recording_resumes(command):
+    rng = np.random.default_rng(0)
+    slot = draw(rng, combs(rng, 6, 96), (2, 4))
+    np.save("h.npy", slot.cfr[..., 0, :])
+    steps = ("steps_per_epoch=2", "validation_scenarios=1", "rounds=2", "hidden=4")
+    settings = ("train", "model=beams", "channel=recorded", "channel.path=h.npy", *steps)
+    command(*settings, "epochs=1", "hydra.run.dir=first")
+    command(*settings, "epochs=2", "resume=first/last.ckpt", "hydra.run.dir=second")
+    first, second = (torch.load(f"{r}/last.ckpt", weights_only=True) for r in ("first", "second"))
+    assert (
+        second["global_step"] == 4
+        and second["mimo_torch"]["sha256"] != first["mimo_torch"]["sha256"]
+    )
+    assert "validation/fixed_nmse_db" in EventAccumulator("second").Reload().Tags()["scalars"]
+    assert (slot.nmse_db(slot.run("learned_beam_p", checkpoint="second/sharing.pt")[0]) < -15).all()
+    with pytest.raises(mimo_torch.InputError, match="is for learned_beam_p"):
+        mimo_torch.build_estimator("learned_p", checkpoint="second/sharing.pt")

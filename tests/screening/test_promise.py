@@ -1,0 +1,106 @@
+"""An estimate is within 6 dB of its predicted error, or it comes with a warning that names why."""
+
+import faults
+import numpy as np
+import pytest
+import torch
+from faults import draw, gauss, random_link
+
+import mimo_torch
+from mimo_torch.screening.self_check import structured_power
+
+
+@pytest.mark.parametrize("algo", ["ib_r", "joint_p", "joint_r"])
+@pytest.mark.parametrize("fault", faults.FAULTS)
+def test_no_mismatch_goes_unsaid(algo, fault):
+    rng = np.random.default_rng([1, faults.FAULTS.index(fault)])
+    link = random_link(rng, algo, trials=2, side=4, carriers=256, pilots=24)
+    fault(link, rng)
+    found, warning = link.run(algo)
+    assert (found.doubtful | (link.excess_db(found) < 6)).all()
+    assert bool(warning) == found.doubtful.any()
+
+
+@pytest.mark.parametrize(
+    "algo", ["sabmp", "ib_r", "mb_p", "somp", "ls", "lmmse", "joint_p", "joint_r"]
+)
+def test_clean_input_raises_no_alarm(algo):
+    for seed in range(3):
+        link = random_link(np.random.default_rng(seed), algo, side=4, carriers=256, paths=2)
+        found, warning = link.run(algo)
+        assert not warning and link.nmse_db(found) < -8
+
+
+def doubled_data(link, rng):
+    link.sent[link.data] *= 2
+
+
+@pytest.mark.parametrize(
+    ("algo", "fault", "cure"),
+    [
+        ("joint_p", faults.wrong_window, "first_tap="),
+        ("joint_r", faults.index_base, "index_base"),
+        ("joint_p", faults.carrier_order, "carrier_order"),
+        ("mb_p", faults.conjugated_pilots, "conjugate"),
+        ("mb_p", faults.fractional_path, "whole-sample"),
+        ("mb_p", faults.sparse_comb, "cannot tell apart"),
+        ("ib_r", lambda link, _: link.told.update(qam=16), "qam=4"),
+        ("ib_r", doubled_data, "times the power"),
+        ("ib_r", faults.no_qam, "no QAM"),
+        ("joint_p", lambda link, _: link.told.update(noise_var=10), "noise_var"),
+        ("joint_p", faults.low_snr, "SNR"),
+        ("somp", lambda link, _: link.told.update(sparsity=30), "sparsity"),
+    ],
+)
+def test_the_warning_names_the_cure(algo, fault, cure):
+    rng = np.random.default_rng(2)
+    link = draw(rng, trials=2, snr_db=30, whole=True)
+    fault(link, rng)
+    assert cure in link.run(algo)[1]
+
+
+def test_the_named_window_cures():
+    link = draw(np.random.default_rng(0), trials=1, delays=(50, 70))
+    words = link.run("joint_p")[1].replace(",", " ").split()
+    cure = {k: int(v) for k, _, v in (w.partition("=") for w in words) if v.lstrip("-").isdigit()}
+    found, warning = link.run("joint_p", **cure)
+    assert not warning and link.nmse_db(found) < -22
+
+
+def test_only_the_bad_problems_of_a_batch_are_marked():
+    link = draw(np.random.default_rng(0), trials=6)
+    link.cfr[[1, 4]] *= np.exp(-2j * np.pi * 90 * np.arange(256) / 256)
+    y = (link.cfr * link.sent + link.noise).reshape(2, 3, 4, 4, 256) * 1e-7
+    with pytest.warns(mimo_torch.PoorFitWarning, match="2 of 6"):
+        found = mimo_torch.estimate(y, link.pilots, link.sent[link.pilots], "joint_r", 32)
+    assert found.doubtful.tolist() == [[False, True, False]] * 2
+
+
+def test_a_whole_alias_shows_in_the_data():
+    link = draw(np.random.default_rng(0), trials=2, delays=(55, 70), comb=5)
+    found, warning = link.run("joint_p")
+    assert found.doubtful.all() and "cannot tell apart" in warning
+
+
+def test_another_users_data_are_no_alarm_for_the_pilots_alone():
+    rng = np.random.default_rng(0)
+    link, other = draw(rng), draw(rng)
+    link.noise[..., link.data] += (other.cfr * other.sent)[..., link.data]
+    assert not link.run("joint_p")[1]
+
+
+@pytest.mark.parametrize(("snr_db", "told"), [(-15, 10**1.5), (-10, None), (20, 10.0)])
+def test_joint_p_owns_up_to_what_it_cannot_see(snr_db, told):
+    link = draw(np.random.default_rng(0), snr_db=snr_db)
+    assert link.excess_db(link.run("joint_p", noise_var=told)[0]).max() < 6
+
+
+@pytest.mark.parametrize("error", [0, 0.1, 3])
+def test_the_structured_part_of_a_residual_is_measured(error):
+    rng = np.random.default_rng(0)
+    path = gauss(rng, 1, 1, 16, 1) * np.exp(2j * np.pi * 40.3 * np.arange(512) / 512)
+    path *= (error / np.mean(abs(path) ** 2)) ** 0.5
+    matched, ones = torch.tensor(path + gauss(rng, *path.shape)), torch.ones(1, 1, 512).double()
+    found, white = structured_power(matched, ones, ones[0] < 0, ones[0, :, 0])
+    assert found.item() == pytest.approx(error, rel=0.15, abs=1e-3)
+    assert white.item() == pytest.approx(1, abs=0.1)
