@@ -14,6 +14,8 @@ LIMITS = {
     "neighbour slots": 2**26,  # antennas x the largest degree
     "taps of a learned profile": 1_024,  # joint_p and joint_r; the cost is cubic in it
     "local covariance entries": 2**27,  # antennas x pilots^2, with neighbour exchanges
+    "pilots in one dense system": 4_096,  # somp, bsbl, and lmmse with a covariance
+    "pilots x carriers in one filter": 2**26,
     "users": 24,
     "symbols": 56,
     "channel values of one slot": 2**28,  # users x antennas x symbols x carriers

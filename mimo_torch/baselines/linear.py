@@ -1,113 +1,174 @@
-"""The two classical baselines, each one linear filter from the pilots to all carriers."""
+"""The two classical baselines, each one linear filter from the pilots to all carriers.
 
-from abc import abstractmethod
-from typing import Any
+The channel's power, and the noise when it is not told, come from the whole array.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.checks import InputError
+from mimo_torch.checks import LIMITS, InputError, within_limit
 from mimo_torch.complexmath import TINY, energy, power
-from mimo_torch.joint.pilot_model import NOISE_FLOOR, PilotModel
+from mimo_torch.joint.dense_fit import dense_pilot_fit, has_many_pilots
+from mimo_torch.joint.pilot_model import MANY_PILOTS, NOISE_FLOOR, PilotModel
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import as_tensor, holds
+from mimo_torch.ofdm.lags import quadratic_forms, toeplitz
 from mimo_torch.ofdm.observation import Observation
+from mimo_torch.screening.aliasing import alias_period
 from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.window import matched_filter, search
 
 _NOISE_ITERATIONS = 30
 
 
-class _Linear(Screened):
-    """The channel's power, and the noise when it is not told, come from the whole array."""
+class _Levels(NamedTuple):
+    """Of the channel and of the noise on one carrier; float64 ``[trials, 1]``."""
 
-    needs_double = True
-    window_margin = 0.0  # every tap of the window lets noise in
+    signal: Tensor
+    noise_var: Tensor
 
-    @abstractmethod
-    def _filter(self, observation: Observation, cross: Tensor, seen: Tensor) -> Tensor:
-        """``[trials, carriers, pilots]``, given the pilot estimates' covariance ``seen``."""
-
-    def _covariance(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        """For unit power: ``E[H_k conj(H_pilot)] [trials, carriers, pilots]`` and ``E|H_k|^2``."""
-        window, index = observation.window, observation.pilot_index
-        by_lag = window.to_cfr(index.new_ones(window.num_taps, dtype=torch.complex128))
-        lag = torch.arange(window.carriers, device=index.device)[:, None] - index[:, None]
-        return by_lag[lag % window.carriers] / window.num_taps, by_lag.real.new_ones(())
-
-    def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
-        y, pilots = observation.y_pilots, observation.pilot_symbols
-        received = energy(y).mean(1, keepdim=True).double()
-        if observation.noise_var is None:
-            noise_var = PilotModel(observation, 2).pooled_profile(_NOISE_ITERATIONS).noise_var
-        else:
-            noise_var = observation.noise_var.mean(1, keepdim=True).double()
-        noise_var = noise_var.maximum(NOISE_FLOOR * received).clamp_min(TINY)
+    @staticmethod
+    def of(observation: Observation) -> "_Levels":
+        received = energy(observation.y_pilots).mean(1, keepdim=True).double()
+        told = observation.noise_var
+        noise_var = (_measured_noise(observation) if told is None else told).mean(1, keepdim=True)
+        noise_var = noise_var.double().maximum(NOISE_FLOOR * received).clamp_min(TINY)
         signal = (received - observation.pilots * noise_var).maximum(0.01 * received)
-        signal = signal / energy(pilots)[:, None]
+        return _Levels(signal / energy(observation.pilot_symbols)[:, None], noise_var)
 
-        cross, variance = self._covariance(observation)
-        cross = cross * signal[..., None]
-        seen = cross.take_along_dim(observation.pilot_index[..., None], 1)
-        seen = seen + (noise_var / power(pilots)).diag_embed()
-        weights = self._filter(observation, cross, seen)
-        error_var = variance * signal + ((weights @ seen - 2 * cross) * weights.conj()).real.sum(-1)
-        cfr = ((y / pilots[:, None]).to(weights.dtype) @ weights.mT).to(y.dtype)
+    def estimate(
+        self, observation: Observation, cfr: Tensor, error_var: Tensor
+    ) -> Estimate[Tensor]:
+        """``error_var [trials, carriers]`` holds for every antenna."""
+        y = observation.y
+        cfr, error_var = cfr.to(y.dtype), error_var.clamp_min(0).to(y.real.dtype)
+        noise_var = self.noise_var.to(y.real.dtype).expand(y.shape[:2])
         return Estimate(
-            cfr,
-            observation.window.to_cir(cfr),
-            error_var.clamp_min(0).to(y.real.dtype)[:, None].expand_as(cfr),
-            noise_var.to(y.real.dtype).expand(y.shape[:2]),
+            cfr, observation.window.to_cir(cfr), error_var[:, None].expand_as(cfr), noise_var
         )
 
 
-class Ls(_Linear):
-    """Least squares at the pilots, straight lines between them, the end values held beyond."""
+class Ls(Screened):
+    """Least squares at the pilots, straight lines between them, the end values held beyond.
 
+    Its ``error_var`` is that for taps of equal power over the whole window.
+    """
+
+    needs_double = True
     traits = Traits(resolves_aliases=True)
+    window_margin = 0.0
 
-    def _filter(self, observation: Observation, cross: Tensor, seen: Tensor) -> Tensor:
+    def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
+        window, levels = observation.window, _Levels.of(observation)
         index, order = observation.pilot_index.sort()
-        carriers = torch.arange(cross.shape[1], device=index.device).repeat(len(index), 1)
+        carriers = torch.arange(window.carriers, device=index.device).repeat(len(index), 1)
         above = torch.searchsorted(index.contiguous(), carriers).clamp_max(observation.pilots - 1)
-        below = (above - 1).clamp_min(0)
-        start, end = index.gather(-1, below), index.gather(-1, above)
+        ends = ((above - 1).clamp_min(0), above)
+        start, end = (index.gather(-1, rank) for rank in ends)
         share = ((carriers - start).double() / (end - start).clamp_min(1)).clamp(0, 1)
-        places = torch.stack([order.gather(-1, below), order.gather(-1, above)], -1)
-        shares = torch.stack([1 - share, share], -1).to(cross.dtype)
-        return torch.zeros_like(cross).scatter_add_(-1, places, shares)
+
+        raw, cfr = (
+            observation.y_pilots / observation.pilot_symbols[:, None],
+            torch.zeros_like(observation.y),
+        )
+        correlation = (
+            window.to_cfr(index.new_ones(window.num_taps, dtype=torch.complex128)).real
+            / window.num_taps
+        )
+        missed = 1 + 2 * share * (1 - share) * correlation[end - start]
+        passed = torch.zeros_like(share)
+        for rank, place, weight in zip(ends, (start, end), (1 - share, share), strict=True):
+            pilot = order.gather(-1, rank)
+            cfr += raw.take_along_dim(pilot[:, None], -1) * weight[:, None].to(raw.real)
+            missed += weight**2 - 2 * weight * correlation[(carriers - place).abs()]
+            passed += weight**2 / power(observation.pilot_symbols).gather(-1, pilot)
+        return levels.estimate(observation, cfr, levels.signal * missed + levels.noise_var * passed)
 
 
-class Lmmse(_Linear):
+class Lmmse(Screened):
     """The Wiener filter across carriers, for taps of equal power over the whole window.
 
     ``covariance [carriers, carriers]``, which is ``E[H H^H]``, replaces that prior. Only its shape
     matters: it is scaled to the received power.
     """
 
+    needs_double = True
     traits = Traits(whole_samples=True)
+    window_margin = 0.0  # every tap of the window lets noise in
 
     def __init__(self, covariance: Any = None) -> None:
         super().__init__()
         # Not a buffer: precision plugins and `.to(dtype)` would drop its imaginary part.
         self.covariance = None if covariance is None else _checked_covariance(covariance)
 
-    def _covariance(self, observation: Observation) -> tuple[Tensor, Tensor]:
+    def _estimate(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
         if self.covariance is None:
-            return super()._covariance(observation)
-        covariance, used = self.covariance.to(observation.y.device), observation.used
-        if len(covariance) != observation.window.carriers:
-            raise InputError(
-                f"the covariance covers {len(covariance)} carriers but y has {used.shape[-1]}"
-            )
-        variance = covariance.diagonal().real
-        mean = (variance * used).sum(-1, keepdim=True) / used.sum(-1, keepdim=True)
-        mean = mean.clamp_min(TINY)
-        return covariance.T[observation.pilot_index].mT / mean[..., None], variance / mean
+            return _on_taps(observation)
+        if type(observation.y) is Tensor and not observation.y.is_meta:
+            self.covariance = self.covariance.to(observation.y.device)
+        return _on_pilots(observation, self.covariance.to(observation.y.device))
 
-    def _filter(self, observation: Observation, cross: Tensor, seen: Tensor) -> Tensor:
-        return torch.linalg.solve_ex(seen, cross, left=False).result
+    def _with_window(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
+        """A given covariance already says where the delays are."""
+        if self.covariance is not None:
+            observation = replace(observation, find_window=False)
+        return super()._with_window(observation, topology)
+
+
+def _on_taps(observation: Observation) -> Estimate[Tensor]:
+    """``cir = (A^H A + noise_var / tap power)^-1 A^H y``, whatever the number of pilots."""
+    window, levels = observation.window, _Levels.of(observation)
+    grid, taps = observation.pilot_grid.to(torch.complex128), window.delays(observation.y.device)
+    system = toeplitz(torch.fft.ifft(power(grid), norm="forward"), taps[None], taps[None])
+    ridge = levels.noise_var * window.num_taps / levels.signal.clamp_min(TINY)
+    system.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    inverse = torch.linalg.inv_ex(system).inverse
+    cir = window.correlate(observation.y * grid.conj()[:, None]) @ inverse.mT
+    error_var = levels.noise_var * quadratic_forms(inverse.mT, taps[None], window.carriers)
+    return levels.estimate(observation, window.to_cfr(cir.to(observation.y.dtype)), error_var)
+
+
+def _on_pilots(observation: Observation, covariance: Tensor) -> Estimate[Tensor]:
+    """``cfr = R[:, P] (R[P, P] + noise)^-1 y / pilots``."""
+    used, index, pilots = observation.used, observation.pilot_index, observation.pilot_symbols
+    if len(covariance) != used.shape[-1]:
+        raise InputError(
+            f"the covariance covers {len(covariance)} carriers but y has {used.shape[-1]}"
+        )
+    within_limit("pilots in one dense system", observation.pilots)
+    levels, variance = _Levels.of(observation), covariance.diagonal().real
+    scale = (
+        levels.signal
+        * used.sum(-1, keepdim=True)
+        / (variance * used).sum(-1, keepdim=True).clamp_min(TINY)
+    )
+    cross = covariance.T[index].mT * scale[..., None]
+    seen = (
+        cross.take_along_dim(index[..., None], 1) + (levels.noise_var / power(pilots)).diag_embed()
+    )
+    weights = torch.linalg.solve_ex(seen, cross, left=False).result
+    cfr = (observation.y_pilots / pilots[:, None]).to(weights.dtype) @ weights.mT
+    return levels.estimate(
+        observation, cfr, variance * scale - (cross * weights.conj()).real.sum(-1)
+    )
+
+
+def _measured_noise(observation: Observation) -> Tensor:
+    """``[trials, 1 or antennas]``: what a sparse fit leaves of the pilots."""
+    if observation.pilots <= MANY_PILOTS:
+        return PilotModel(observation, 2).pooled_profile(_NOISE_ITERATIONS).noise_var
+    if (
+        has_many_pilots(observation)
+        and observation.window.num_taps <= LIMITS["taps of a learned profile"] // 2
+    ):
+        return dense_pilot_fit(observation, 2).noise_var
+    matched, weights = matched_filter(observation.y, observation.pilot_grid)
+    return search(matched, weights, alias_period(weights), None)[0].noise_var[:, None]
 
 
 def _checked_covariance(values: Any) -> Tensor:

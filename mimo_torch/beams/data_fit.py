@@ -11,12 +11,12 @@ from mimo_torch.beams.fit import Fit
 from mimo_torch.beams.motion import Motion
 from mimo_torch.beams.pilot_fit import PRICE, Pilots
 from mimo_torch.beams.sharing import FixedSharing
-from mimo_torch.complexmath import phasor, power
+from mimo_torch.complexmath import TINY, phasor, power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.screening.drift import change_of, since_pilots
-from mimo_torch.screening.statistics import chance_level, masked_mean
+from mimo_torch.screening.statistics import masked_mean
 
-_TRACKING_PASSES = 3  # more detections for a single pilot symbol, whose decisions spread outwards
+_MOST_PASSES = 8
 _LEAST_SPREAD = 0.01
 _APART = 1.5  # times the pilots' predicted error: how far the data may move an estimate unproven
 _ERROR_PER_DOUBT, _MOST_KEPT = 0.1, 0.15
@@ -44,7 +44,13 @@ class DataFit:
         self.first = first._replace(error=widened(rate))
         turned = first.shapes * phasor(rate[..., None] * since)[..., None]
         self.start = Channel(first.responses, turned, widened(0 * rate))
-        self.tracking = holds(spread + rate.abs() > _LEAST_SPREAD)
+        self.expected_left = (
+            1
+            - masked_mean(
+                detector.is_data.sum(1).flatten(1).double(), detector.is_data.any(1).flatten(1)
+            )
+            / detector.y.shape[-1]
+        )
         spread = (
             (1.3 * spread).clamp_min(_LEAST_SPREAD).where(pilots.groups == 1, fit.motion.spread)
         )
@@ -54,10 +60,17 @@ class DataFit:
         fit, channel = self.fit, self.start
         self.detected = self.detector.detect(channel, fit.noise)
         self.first_unexplained = self.detected.unexplained
-        for _ in range(1 + _TRACKING_PASSES * self.tracking):
+        for _ in range(_MOST_PASSES):  # in fast motion, right decisions spread out from the pilots
+            before, reached = self.detected.unexplained, self.detected.in_reach
             fit.learn_motion(self._refit(channel))
-            channel = fit.estimate()
+            channel = self._on_pilot_scale(fit.estimate())
             self.detected = self.detector.detect(channel, fit.noise)
+            now = self.detected.unexplained
+            improves = (now < 0.97 * before) & (now > 1.05 * self.expected_left * fit.noise.level)
+            if not self.pilots.decide(
+                improves | ((self.detected.in_reach & ~reached).float().mean((1, 2)) > 0.01)
+            ):
+                break
         self._refit(channel)
         for _ in range(2):
             fit.sharpen(fit.responses)
@@ -74,7 +87,7 @@ class DataFit:
                 )
                 fit.revise(self.detector.as_pilots(self.detected))
                 fit.solve()
-        return self._safer_of(fit.estimate())
+        return self._safer_of(self._on_pilot_scale(fit.estimate()))
 
     def _refit(self, channel: Channel) -> Tensor:
         """Fit without directions. The data fill the band, so they show weak paths and aliases."""
@@ -83,14 +96,27 @@ class DataFit:
         most = self.pilots.groups.where(~self.has_data[:, None], self.pilots.symbols)
         snr = fit.peak_snr() * power(known.sent).sum((1, 2))
         fit.observe(known, self.pilots.symbols, most, snr, channel[:2])
-        if not holds(~self.has_data):
+        if self.pilots.decide(self.has_data):
             fit.leakage, fit.crowding = None, torch.ones_like(fit.crowding)
         if slot.num_taps is None and slot.first_tap is None:
             allowed = allowed | self.has_data.repeat_interleave(most.shape[1])[:, None]
         fit.white_error = torch.zeros_like(fit.white_error)
-        fit.place(fit.found() + fit.missed(allowed), allowed, start=fit.responses)
+        fit.place(
+            fit.found() + fit.missed(allowed, self.pilots.regular), allowed, start=fit.responses
+        )
         fit.white_round(PRICE)
         return fit.white_round(PRICE)
+
+    def _on_pilot_scale(self, channel: Channel) -> Channel:
+        """Data of unknown power leave a real factor open for each user; the pilots settle it."""
+        known, gain = self.pilots.known, self.detected.modulation.gain.view_as(self.pilots.groups)
+        if not holds(gain != 1):
+            return channel
+        each = self.fit.noise.whitened(known.sent[..., None] * self._at_pilots(channel))
+        residual = self.fit.noise.whitened(known.y) - each.sum(3)
+        along = (each.conj() * residual[:, :, :, None]).real.sum((1, 2, 4))
+        factor = 1 + (gain != 1) * along / power(each).sum((1, 2, 4)).clamp_min(TINY)
+        return channel._replace(shapes=channel.shapes * factor[..., None, None])
 
     def _safer_of(self, aided: Channel) -> Channel:
         """For each user, the pilots' own estimate, unless the data's can be trusted to beat it."""
@@ -103,8 +129,9 @@ class DataFit:
         doubt = (variance + blur) / self.detected.modulation.cell.view(shape)
         borne_out = self._borne_out(aided, gain, decoded=doubt < 0.1)
         wins = (after < before) & borne_out & self.has_data[:, None]
-        # Symbols that stay in doubt leave the part of the error along the channel as it was.
-        kept = (_ERROR_PER_DOUBT * doubt).clamp_max(_MOST_KEPT)[..., None, None]
+        # Symbols that stay in doubt leave the error along their user's channel as it was.
+        of_others = (doubt.clamp_max(1).sum(1, keepdim=True) - doubt.clamp_max(1)) / slot.y.shape[1]
+        kept = (_ERROR_PER_DOUBT * doubt + of_others).clamp_max(_MOST_KEPT)[..., None, None]
         error = torch.lerp(aided.error, self.start.error.maximum(aided.error), kept)
         return _either(wins, aided._replace(error=error), first)
 
@@ -118,9 +145,14 @@ class DataFit:
         weights = power(known.sent).flatten(1, 2).mT
         apart = masked_mean(power(noise.whitened(new - old)).mean(-1).flatten(1, 2).mT, weights)
         predicted = masked_mean(self.first.error[:, :, known.times].mT.flatten(2), weights)
-        residual = noise.whitened(known.y - (known.sent[..., None] * new).sum(3))
-        misfit = masked_mean(power(residual).mean(-1).flatten(1), rows.flatten(1))
-        fits = misfit < 1.1 * noise.level * chance_level(rows.sum((1, 2)) * residual.shape[-1], 3)
+        before, after = (
+            (
+                power(noise.whitened(known.y - (known.sent[..., None] * h).sum(3))).mean(-1) * rows
+            ).sum((1, 2))
+            for h in (old, new)
+        )
+        # The pilots' own fit holds some of their noise, so even the truth fits them a little worse.
+        fits = after - before < (weights.sum(-1) * (3 * predicted + 0.05 * apart)).sum(1)
         moved = (apart * gain**2 * self.detector.is_data.flatten(2).to(apart).mean(-1)).sum(1)
         explains = self.first_unexplained - self.detected.unexplained > 0.3 * moved
         return (apart < _APART * predicted) | (fits[:, None] & (decoded | explains[:, None]))

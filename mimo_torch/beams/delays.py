@@ -34,7 +34,13 @@ def first_search(
         start = slot.first_tap - (period / 16).clamp(0.5, 3)
     else:
         start = (-length / 2).where(~few, (-length / 2).clamp_min(_NEAR_ZERO[0]))
-    found, noise_var = scan(matched, weights, delay_range(start, length, carriers), 1)
+    found, noise_var = scan(
+        matched,
+        weights,
+        delay_range(start, length, carriers),
+        1,
+        separation.shares_aliases.flatten(),
+    )
     if slot.num_taps is None and slot.first_tap is None:
         # Users whose aliases fall on each other must cut their periods at the same place.
         shares = separation.shares_aliases[..., None]
@@ -68,6 +74,7 @@ def choose_delays(
     first, last = (STEPS * end[:, None] for end in extent(found, start))
     delay = STEPS * signed_delays(start, size // STEPS)
     inside = (delay >= first) & (delay <= last + 2 * cell) & (last - first < _FILLED * cell) & fill
+    inside |= (allowed.sum(-1, keepdim=True) <= _FILLED * cell) & fill
     wanted = (inside | (_window_sum((found > 0).to(found), _MARGIN * cell) > 0)) & allowed
     cells = wanted.sum(-1, keepdim=True) / cell
     step = (cell * (2 + (cells > _MANY_CELLS).long()) / 4).round().long().clamp_min(1)

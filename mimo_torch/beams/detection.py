@@ -7,8 +7,8 @@ from torch import Tensor
 
 from mimo_torch.beams.noise import Noise
 from mimo_torch.beams.physics import Known
-from mimo_torch.complexmath import TINY, power
-from mimo_torch.screening.equalise import equalise_users
+from mimo_torch.complexmath import TINY, energy, power
+from mimo_torch.screening.equalise import Equalised, equalise_users
 from mimo_torch.screening.modulation import (
     Modulation,
     Reading,
@@ -16,9 +16,10 @@ from mimo_torch.screening.modulation import (
     nearest_points,
     read_symbols,
 )
-from mimo_torch.screening.statistics import chance_level, masked_mean
+from mimo_torch.screening.statistics import chance_level, masked_mean, masked_quantile
 
-_ALONG = 0.2  # the share of a channel's error that lies along it, and does not average out
+_REACH = 0.03  # of the mean squared distance to the nearest point
+_ALONG = 0.3  # the share of a channel's error that lies along it, and does not average out
 
 
 class Channel(NamedTuple):
@@ -44,6 +45,7 @@ class Detected(NamedTuple):
         regression: as in ``Equalised``.
         undisturbed: bool ``[trials, symbols, carriers]``, the elements that nothing jams.
         unexplained: ``[trials]``, the power at one antenna that no choice of symbols explains.
+        in_reach: the same for those near enough to what is known to be decided.
     """
 
     reading: Reading
@@ -52,6 +54,7 @@ class Detected(NamedTuple):
     regression: Tensor
     undisturbed: Tensor
     unexplained: Tensor
+    in_reach: Tensor
 
 
 class Detector:
@@ -70,54 +73,49 @@ class Detector:
         (trials, users), antennas = self.pilots.shape[:2], self.y.shape[-1]
         y = noise.whitened(self.y)
         gram, matched = _normal_equations(y, noise.whitened(channel.responses), channel.shapes)
-        strength = torch.stack([gram[user, user].real for user in range(users)], 1).clamp_min(TINY)
-        size = (
-            torch.ones_like(y.real[:, :1, :1, :1])
-            if modulation is None
-            else modulation.gain.view(trials, users, 1, 1) ** 2
-        )
-        sent_power = self.is_data * size + power(self.pilots)
-        distortion = noise.level.to(strength)[:, None, None] + (channel.error * sent_power).sum(1)
-        gram, matched = gram / distortion, matched / distortion
+        size = self.is_data.to(y.real.dtype)
+        if modulation is not None:
+            size = size * modulation.gain.view(trials, users, 1, 1) ** 2
+        strength = gram.diagonal().real.movedim(-1, 1).clamp_min(TINY)
         wobble = _ALONG * antennas * channel.error / strength * size
+        errors = (channel.error * (size + power(self.pilots))).sum(1)
+        distortion = noise.level.to(errors)[:, None, None] + errors
 
-        mean, variance = self.pilots, self.is_data * size
-        for step in range(1 + (users > 1)):
-            found = equalise_users(gram, matched, mean.transpose(0, 1), variance.transpose(0, 1))
-            seen, doubt = found.seen.transpose(0, 1), found.variance.transpose(0, 1) + wobble
-            doubt = doubt.clamp(1e-7, 1e6)
-            if modulation is None:
-                rows = (part.reshape(trials * users, -1) for part in (seen, doubt, self.is_data))
-                modulation = fit_modulation(*rows, self.told)
-            orders = modulation.order.unique().tolist()
-            flat = read_symbols(
-                *(part.flatten(0, 1) for part in (seen, doubt, self.is_data)), modulation, orders
-            )
-            reading = Reading(*(part.view_as(self.pilots) for part in flat))
-            if step == 0 and users > 1:
-                mean, variance = self._without_own_evidence(reading, seen, doubt)
-
-        # What no user's channel explains: a jammer.
-        best = found.mean
-        left = power(y).sum(-1).mT / distortion - (
-            best.conj() * (2 * matched - (gram * best).sum(1))
-        ).real.sum(0)
-        limit = 2 * antennas * chance_level(antennas, 4) + 1e-5 * power(y).sum(-1).mT / distortion
-        return Detected(
-            reading,
-            seen,
-            modulation,
-            found.regression,
-            left < limit,
-            masked_mean(
-                (left * distortion).flatten(1), (self.is_data.any(1) & (left < limit)).flatten(1)
-            )
-            / antennas,
+        found = _equalised(gram, matched, distortion, self.pilots, size)
+        received = energy(y).mT
+        fitted = (found.mean.conj() * (2 * matched - (gram * found.mean).sum(1))).real.sum(0)
+        left, has_data = received - fitted, self.is_data.any(1)
+        level = left / (distortion * (antennas - self.is_data.sum(1)).clamp_min(1))
+        # A symbol that leaves more than predicted has a worse channel than predicted.
+        worse = masked_quantile(level, has_data, 0.5).clamp_min(1)
+        jammed = (
+            left > 2 * antennas * chance_level(antennas, 4) * worse * distortion + 1e-5 * received
         )
+
+        seen, doubt = (
+            found.seen.transpose(0, 1),
+            (found.variance.transpose(0, 1) + wobble) * worse[:, None],
+        )
+        if modulation is None:
+            rows = (part.reshape(trials * users, -1) for part in (seen, doubt, self.is_data))
+            modulation = fit_modulation(next(rows), next(rows), next(rows), self.told)
+        reading = self._read(seen, doubt, modulation)
+        if users > 1:
+            found = _equalised(
+                gram, matched, distortion * worse, *self._without_own_evidence(reading, seen, doubt)
+            )
+            seen, doubt = (
+                found.seen.transpose(0, 1),
+                found.variance.transpose(0, 1) + wobble * worse[:, None],
+            )
+            reading = self._read(seen, doubt, modulation)
+        in_reach = self._in_reach(wobble * worse[:, None] / size.clamp_min(TINY), modulation)
+        unexplained = masked_mean(left.flatten(1), (has_data & ~jammed).flatten(1)) / antennas
+        return Detected(reading, seen, modulation, found.regression, ~jammed, unexplained, in_reach)
 
     def as_pilots(self, detected: Detected) -> Known:
         """The soft symbols among the pilots, without the elements that are jammed."""
-        reading, kept = detected.reading, detected.undisturbed[:, None]
+        reading, kept = detected.reading, (detected.undisturbed & detected.in_reach)[:, None]
         sent = reading.mean.where(self.is_data, self.pilots) * kept
         variance = reading.variance * (self.is_data & kept)
         pull = (detected.regression * variance.transpose(0, 1)).permute(2, 4, 3, 1, 0)
@@ -129,14 +127,34 @@ class Detector:
         points = nearest_points(detected.seen.flatten(0, 1), detected.modulation)
         return points.view_as(self.pilots).where(self.is_data, self.pilots)
 
+    def _in_reach(self, wobble: Tensor, modulation: Modulation) -> Tensor:
+        """Wrong decisions far from the pilots would hold the channel where it has drifted from."""
+        cell = (modulation.cell / modulation.gain**2).view(*wobble.shape[:2], 1, 1)
+        nearest = wobble.where(wobble > 0, torch.inf).amin(2, keepdim=True)
+        return (wobble <= (_REACH * cell).maximum(4 * nearest)).all(1)
+
+    def _read(self, seen: Tensor, doubt: Tensor, modulation: Modulation) -> Reading:
+        rows = (part.flatten(0, 1) for part in (seen, doubt.clamp(1e-7, 1e6), self.is_data))
+        flat = read_symbols(next(rows), next(rows), next(rows), modulation)
+        return Reading(*(part.view_as(self.pilots) for part in flat))
+
     def _without_own_evidence(
         self, reading: Reading, seen: Tensor, doubt: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The posterior over the likelihood: what the constellation adds, for the others' sake."""
-        share = (reading.variance / doubt).clamp(1e-6, 0.7)
+        share = (reading.variance / doubt.clamp_min(1e-7)).clamp(1e-6, 0.7)
         mean = (reading.mean - share * seen) / (1 - share)
         variance = (reading.variance / (1 - share)).clamp_min(1e-6 * doubt)
         return mean.where(self.is_data, self.pilots), variance * self.is_data
+
+
+def _equalised(
+    gram: Tensor, matched: Tensor, distortion: Tensor, mean: Tensor, variance: Tensor
+) -> Equalised:
+    precision = distortion.reciprocal()
+    return equalise_users(
+        gram * precision, matched * precision, mean.transpose(0, 1), variance.transpose(0, 1)
+    )
 
 
 def _normal_equations(y: Tensor, responses: Tensor, shapes: Tensor) -> tuple[Tensor, Tensor]:

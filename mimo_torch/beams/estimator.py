@@ -4,6 +4,7 @@
 """
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import FLOAT_BITS
 from mimo_torch.beams.by_symbols import by_symbols
+from mimo_torch.beams.consensus import Decide, in_agreeing_groups
 from mimo_torch.beams.data_fit import DataFit
 from mimo_torch.beams.detection import Detector
 from mimo_torch.beams.fit import Fit
@@ -22,7 +24,7 @@ from mimo_torch.blocks import even_slices
 from mimo_torch.checks import whole
 from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot
-from mimo_torch.ofdm.estimate import Estimate, side_by_side, with_trials
+from mimo_torch.ofdm.estimate import Estimate, side_by_side
 from mimo_torch.ofdm.inputs import has_values, holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
@@ -64,16 +66,16 @@ class Beams(Screened):
 
     def of_slots(self, slot: Slot, topology: Topology) -> Estimate[Tensor]:
         """For a block of slots of about unit size."""
-        one_symbol = slot.pilots.shape[1:3] == (1, 1)
-        pilots, fit = opened_fit(slot, topology)
-        plain = (~fit.directed[:, 0] | (pilots.rows.sum((1, 2)) < FEWEST_PILOTS)) & one_symbol
-        if not holds(~plain):
-            return self._without_directions(slot, topology, pilots, fit)
-        estimate = self._with_directions(pilots, fit)
-        if holds(plain):
-            joint = self._without_directions(slot.select(plain), topology, pilots, fit, plain)
-            estimate = with_trials(estimate, plain, joint)
-        return estimate
+        return in_agreeing_groups(partial(self._of_group, topology), slot)
+
+    def _of_group(self, topology: Topology, slot: Slot, decide: Decide) -> Estimate[Tensor]:
+        pilots, fit = opened_fit(slot, topology, decide)
+        plain = ~fit.directed[:, 0] | (pilots.rows.sum((1, 2)) < FEWEST_PILOTS)
+        if slot.pilots.shape[1:3] != (1, 1) or not decide(plain):
+            return self._with_directions(pilots, fit)
+        estimate = by_symbols(self.undirected, slot, topology)
+        estimate = replace(estimate, noise_covariance=noise_covariance(pilots, fit))
+        return with_symbols(slot, estimate, detect=self.detections > 0)
 
     def _with_directions(self, pilots: Pilots, fit: Fit) -> Estimate[Tensor]:
         slot, covariance = pilots.slot, noise_covariance(pilots, fit)
@@ -93,23 +95,6 @@ class Beams(Screened):
             symbols=detector.decisions(detected),
             noise_covariance=covariance,
         )
-
-    def _without_directions(
-        self,
-        slot: Slot,
-        topology: Topology,
-        pilots: Pilots,
-        fit: Fit,
-        rows: Tensor | slice = slice(None),
-    ) -> Estimate[Tensor]:
-        estimate, covariance = (
-            by_symbols(self.undirected, slot, topology),
-            noise_covariance(pilots, fit),
-        )
-        estimate = replace(
-            estimate, noise_covariance=None if covariance is None else covariance[rows]
-        )
-        return with_symbols(slot, estimate, detect=self.detections > 0)
 
     def _estimate_block(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
         if not has_values(observation.y):  # every step here depends on the values
@@ -132,10 +117,10 @@ class Beams(Screened):
 
 
 @torch.no_grad()
-def opened_fit(slot: Slot, topology: Topology) -> tuple[Pilots, Fit]:
+def opened_fit(slot: Slot, topology: Topology, decide: Decide = holds) -> tuple[Pilots, Fit]:
     """The fit to the pilots, ready for its rounds."""
     most = 200 if slot.pilots[0].numel() <= _SMALL_SLOT else 64
-    pilots = Pilots(slot, Panel.of(topology, most, slot.y.device))
+    pilots = Pilots(slot, Panel.of(topology, most, slot.y.device), decide)
     fit = pilots.start()
     fit.open_directions()
     return pilots, fit

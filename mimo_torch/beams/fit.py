@@ -82,12 +82,15 @@ class Fit:
         """``[trials, users]``: that of the strongest resolution cell, per unit of known energy."""
         return 2 * self.level.amax(-1) / self.noise.level[:, None]
 
-    def missed(self, allowed: Tensor) -> Tensor:
+    def missed(self, allowed: Tensor, regular: Tensor) -> Tensor:
         """The power that a scan of the residual finds, ``[trials x users, STEPS carriers]``."""
         gradient = self.noise.whitened(self.equations.gradient(self.responses))
         first_mode = gradient.unflatten(2, self.modes.shares.shape[1:])[:, :, :, 0]
         matched = first_mode.permute(0, 2, 3, 1).flatten(0, 1)
-        return scan_residual(matched, self.equations.weights[:, :, 0].flatten(0, 1), allowed)
+        noise_var = (self.noise.level[:, None] * self.crowding).flatten()
+        return scan_residual(
+            matched, self.equations.weights[:, :, 0].flatten(0, 1), allowed, regular, noise_var
+        )
 
     def found(self) -> Tensor:
         """The same for the delays that have proved themselves."""
@@ -173,13 +176,17 @@ class Fit:
         determined = self.posterior.determined
         chance = 1 + price / self.gains.shape[-1] ** 0.5
         ratio = found.sum(2) / determined.sum(2) / chance
-        self.level = self.level * ratio.clamp(1e-2, 1e3) ** 1.3
+        weight, self.level = self.level[:, :, None], self.level * ratio.clamp(1e-2, 1e3) ** 1.3
         self.belief = Belief(self.belief.mean, self._white_variance())
-        return found.sum(-1) / determined.sum(-1)
+        return (found * weight).sum(-1) / (determined * weight).sum(-1).clamp_min(TINY**2)
 
     def learn_motion(self, surprise: Tensor) -> None:
+        responses = self.noise.whitened(self.responses).unflatten(2, self.modes.shares.shape[1:])
+        responses = (
+            responses * self.equations.weights[:, :, :1].sqrt().permute(0, 3, 1, 2)[..., None]
+        )
         self.motion = learned_motion(
-            self.motion, self.modes, self.noise.whitened(self.gains), surprise
+            self.motion, self.modes, responses.permute(0, 2, 3, 1, 4), surprise
         )
 
     def open_directions(self) -> None:
@@ -225,7 +232,11 @@ class Fit:
         posterior = self.steering.variance(self.posterior.covariance)
         # The prior was fitted to this very noise, so only part of its promised gain is real.
         gain = (self.white_error / self.mean_error().clamp_min(TINY)).clamp(1, 1e3)
-        error = power(shapes) @ posterior * (_OPTIMISM * gain**_OVERFIT)[..., None, None]
+        error = (
+            power(shapes)
+            @ posterior
+            * (_OPTIMISM * gain ** (_OVERFIT / self.panel.copies**0.5))[..., None, None]
+        )
         level = self.channel_power()[..., None] * self.modes.unmodelled
         return Channel(self.responses, shapes, (error + level[..., None]).to(like))
 

@@ -1,6 +1,6 @@
 """How a user's channel changes over the slot: a frequency offset and a Doppler spread.
 
-The correlation over t symbols is ``exp(j offset t) sinc(sqrt(3) spread t)``, both in radians a
+The correlation over t symbols is ``exp(j offset t - (spread t)^2 / 2)``, both in radians a
 symbol. Its eigenfunctions, weighted by what is known on each symbol, are the *modes*: the channel
 is ``sum_j shape_j(t) H_j`` with independent ``H_j`` that share one prior.
 """
@@ -16,7 +16,7 @@ from mimo_torch.screening.drift import time_correlation
 
 FIRST_SPREAD = 0.06
 _LEAST_SPREAD, _MOST_SPREAD = 5e-4, 0.3
-_MOST_MODES = 4
+_MOST_MODES = 5
 _WORTHWHILE = 0.03  # a mode is fitted if the strongest delay has this SNR in it
 
 
@@ -64,18 +64,18 @@ def modes_of(motion: Motion, known: Tensor, most: Tensor, snr: Tensor) -> Modes:
     return Modes(shapes * turning[..., None], (shares * kept)[..., :count], weights)
 
 
-def learned_motion(motion: Motion, modes: Modes, gains: Tensor, surprise: Tensor) -> Motion:
+def learned_motion(motion: Motion, modes: Modes, responses: Tensor, surprise: Tensor) -> Motion:
     """One update from a fit.
 
     Args:
-        gains: complex ``[trials, users, modes, delays, antennas]``.
+        responses: complex ``[trials, users, modes, carriers, antennas]``, where they are seen.
         surprise: ``[trials, users, modes]``, each mode's energy over what the prior expects.
     """
-    if gains.shape[2] == 1:
+    if responses.shape[2] == 1:
         return motion
-    flat = gains.flatten(3)
-    moments = flat @ flat.mH
-    time = torch.arange(modes.weights.shape[-1], device=gains.device, dtype=torch.float64)
+    flat = responses.flatten(3)
+    moments = (flat @ flat.mH).to(modes.shapes.dtype)
+    time = torch.arange(modes.weights.shape[-1], device=responses.device, dtype=torch.float64)
     lag = time[:, None] - time
     turned = (
         modes.shapes @ moments @ modes.shapes.mH * phasor(-motion.offset[..., None, None] * lag)
@@ -93,7 +93,7 @@ def learned_motion(motion: Motion, modes: Modes, gains: Tensor, surprise: Tensor
     level = moments.diagonal(dim1=-2, dim2=-1).real.clamp_min(TINY)
     incoherent = (1 - power(moments[..., 0, 1]) / (level[..., 0] * level[..., 1])).clamp_min(0.01)
     ratio = surprise[..., 1] * incoherent / surprise[..., 0].clamp_min(TINY)
-    spread = (motion.spread * (ratio / 1.1).sqrt()).clamp(_LEAST_SPREAD, _MOST_SPREAD)
+    spread = (motion.spread * ratio.sqrt()).clamp(_LEAST_SPREAD, _MOST_SPREAD)
     seen = modes.shares[..., 1] > 0
     offset = (motion.offset + change).clamp(-math.pi / 4, math.pi / 4)
     return Motion(offset.where(seen, motion.offset), spread.where(seen, motion.spread))

@@ -26,6 +26,13 @@ class Noise(NamedTuple):
     shape: Tensor | None = None
     whitening: Tensor | None = None
 
+    @property
+    def is_coloured(self) -> Tensor:
+        """bool ``[trials]``."""
+        if self.shape is None:
+            return self.level < 0
+        return self.shape.diagonal(dim1=-2, dim2=-1).real.amax((1, 2)) > 1 + 1e-6
+
     def whitened(self, values: Tensor) -> Tensor:
         """``values [trials, ..., antennas]``."""
         if self.whitening is None:

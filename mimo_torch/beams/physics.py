@@ -98,7 +98,7 @@ class Steering:
         trials, carriers, _, antennas = responses.shape
         flat = responses.reshape(trials, carriers, self.matrix.shape[1], -1).transpose(1, 2)
         gains = (flat.mH @ self.matrix).mH.unflatten(-1, (-1, antennas)).transpose(2, 3)
-        return gains.to(torch.complex128)
+        return gains.resolve_conj().to(torch.complex128)
 
     def gram(self, weights: Tensor) -> Tensor:
         """``[trials, users, modes, delays, delays]`` under ``weights [..., modes, carriers]``."""

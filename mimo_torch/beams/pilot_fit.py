@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mimo_torch.beams.consensus import Decide
 from mimo_torch.beams.delays import first_search
 from mimo_torch.beams.fit import Fit
 from mimo_torch.beams.motion import FIRST_SPREAD, Motion
@@ -16,11 +17,12 @@ from mimo_torch.screening.aliasing import separation
 from mimo_torch.screening.drift import pilot_groups
 from mimo_torch.screening.statistics import chance_level, masked_quantile
 
-_PASSES = 2  # after the first
+_MOST_PASSES = 6  # after the first; two, unless the residual keeps falling
 _REPAIRS = 3
 _LOUD = 30.0  # times the usual power: such a pilot would mislead even the first search
 _JAMMED = 6.0  # times the usual residual
 _NOISE_FLOOR = 3e-7  # of the received power
+_SHORT_PERIOD = 200  # samples; in a shorter one, the users of a cover code come close in delay
 _COUPLED = 0.03  # the leakage, summed over a period, from which users are solved together
 PRICE = 1.0
 
@@ -28,21 +30,22 @@ PRICE = 1.0
 class Pilots:
     """A slot's pilots, in the layout of the fit, and what follows from them alone."""
 
-    def __init__(self, slot: Slot, panel: Panel) -> None:
+    def __init__(self, slot: Slot, panel: Panel, decide: Decide = holds) -> None:
         self.slot, self.panel, self.symbols = slot, panel, slot.y.shape[2]
-        pilots = slot.clear_pilots
+        pilots, self.decide = slot.clear_pilots, decide
         has_pilots = (pilots != 0).any(-1)
         times = has_pilots.any(1).any(0).nonzero()[:, 0]
         pilots = pilots[:, :, times]
         y = slot.y[:, :, times][:, panel.order].permute(0, 3, 2, 1).contiguous()
         self.known = Known(y, pilots.permute(0, 3, 2, 1).contiguous(), times)
         self.groups, self.separation = pilot_groups(has_pilots), separation(pilots)
+        self.regular = (self.separation.period < y.shape[1]).flatten()
         self.rows = (self.known.sent != 0).any(-1)
 
         level = power(y)
         self.alive = (level * self.rows[..., None]).sum((1, 2)) > 0
-        received = masked_quantile(level.mean(-1).flatten(1), self.rows.flatten(1), 0.75)
-        self.floor = (_NOISE_FLOOR * received).clamp_min(TINY).repeat(1, y.shape[-1])
+        self.received = masked_quantile(level.mean(-1).flatten(1), self.rows.flatten(1), 0.75)
+        self.floor = (_NOISE_FLOOR * self.received).clamp_min(TINY).repeat(1, y.shape[-1])
         if slot.noise_var is not None:
             self.floor = self.floor.maximum(slot.noise_var[:, panel.order])
         self._mute(level.median(-1).values, _LOUD)
@@ -56,14 +59,16 @@ class Pilots:
         """Find the delays, the motion and the noise, each pass from what the last one left."""
         fit = self._first_pass(Noise(self.floor[:, 0].double()))
         for _ in range(_REPAIRS):  # outliers and interference have misled the search so far
-            was_white, jammed = fit.noise.shape is None, self._mute_jammed(fit)
-            if not holds(jammed) and was_white:
+            jammed = self.decide(self._mute_jammed(fit))
+            if jammed or self.decide(fit.noise.is_coloured):
+                fit = self._first_pass(fit.noise)
+            if not jammed:
                 break
-            fit = self._first_pass(fit.noise)
-            if not holds(jammed):
+        for number in range(_MOST_PASSES):
+            level, found = fit.noise.level, fit.found() + fit.missed(self.allowed, self.regular)
+            self._pass(fit, found, fit.peak_snr(), fill=False)
+            if number and not self.decide(fit.noise.level < 0.9 * level):
                 break
-        for _ in range(_PASSES):
-            self._pass(fit, fit.found() + fit.missed(self.allowed), fit.peak_snr(), fill=False)
         fit.sharpen()
         for _ in range(2):
             fit.white_round(PRICE)
@@ -80,7 +85,11 @@ class Pilots:
         level = noise_var.view_as(zeros).amin(1).maximum(least)
         fit.noise = noise._replace(level=level.double())
         leakage = self.separation.leakage
-        if holds(leakage.sum(-1) * self.separation.period > _COUPLED):
+        period, shares_aliases = self.separation[:2]
+        coupled = (leakage.sum(-1) * period > _COUPLED) | (
+            shares_aliases & (period < _SHORT_PERIOD)
+        )
+        if self.decide(coupled.any(-1)):
             fit.leakage = leakage
         self._pass(fit, found, found.sum(-1).view_as(zeros) / level[:, None], fill=True)
         return fit
@@ -97,7 +106,7 @@ class Pilots:
         """Drop the pilots whose residual stands out, and return bool ``[trials]`` of any."""
         left = power(fit.equations.residual(fit.responses))
         return self._mute(
-            left.median(-1).values + self.floor[:, :1, None],
+            left.median(-1).values + 1e3 * _NOISE_FLOOR * self.received[..., None],
             2 * chance_level(max(1, left.shape[-1] / 3), 4.5),
         )
 
@@ -110,7 +119,7 @@ class Pilots:
         jammed = (jammed & (level > level.amax(-1, keepdim=True) / 10)).view_as(self.rows)
         if holds(jammed):
             sent = self.known.sent * ~jammed[..., None]
-            left = (sent != 0).sum((1, 2)) > 0.7 * (self.known.sent != 0).sum((1, 2))
+            left = (sent != 0).sum((1, 2)) > 0.85 * (self.slot.clear_pilots != 0).sum((2, 3))
             jammed &= left.all(-1)[:, None, None]  # a strong user's own comb is no jammer
             self.rows, self.known = (
                 self.rows & ~jammed,

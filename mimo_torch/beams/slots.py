@@ -62,7 +62,7 @@ def estimate_slots(
     def blocks(at_once: int) -> Iterator[tuple[slice, Estimate[Tensor]]]:
         return ((block, of_block(slot.select(block))) for block in even_slices(trials, at_once))
 
-    at_once = block_rows(slot.y[0].numel(), slot.y.device)
+    at_once = block_rows(2 * slot.y[0].numel(), slot.y.device)
     estimate = of_block(slot) if trials <= at_once else joined(trials, blocks(at_once))
     assert estimate.doubtful is not None
     return estimate, Verdict(estimate.doubtful, causes)

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -88,4 +88,8 @@ def _open_config(path: str, **_: Any) -> io.StringIO:
 
 @cache
 def _parsed(text: str) -> Any:
-    return yaml.safe_load(text)
+    settings = yaml.safe_load(text)
+    if isinstance(settings, dict):
+        with suppress(OmegaConfBaseException):
+            OmegaConf.create(text)  # its loader also refuses a key that is given twice
+    return settings

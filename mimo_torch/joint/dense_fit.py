@@ -8,6 +8,7 @@ from torch import Tensor
 from mimo_torch.blocks import map_blocks
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.joint.pilot_model import (
+    MANY_PILOTS,
     NOISE_FLOOR,
     delay_grid,
     pooled_covariance,
@@ -22,7 +23,7 @@ from mimo_torch.joint.profile import (
     trace,
     triangular_inverse,
 )
-from mimo_torch.joint.soft import Symbols
+from mimo_torch.joint.soft import Symbols, pilots_only
 from mimo_torch.joint.subspace import (
     Subspace,
     from_carriers,
@@ -36,6 +37,7 @@ from mimo_torch.ofdm.observation import Observation
 _JITTER = 1e-9  # keeps the Gram matrix invertible when guard bands hide some directions
 _USUALLY_PRESENT = 0.95
 _ITERATIONS = 5  # few suffice: with many carriers the periodogram is a good start
+GAPPY_ITERATIONS = 14  # with gaps in the band, the periodogram is a poor start
 _DEVIATIONS = 1.0
 
 
@@ -66,7 +68,7 @@ def dense_fit(
     ``symbols`` has one group; ``snr [trials, 1]`` sets the weight of uncertain ones, if any.
     """
     y, window = observation.y, observation.window
-    space = subspace(window, y.dtype, y.device)
+    space = subspace(window, y, y.dtype)
     trust = symbols.trust(y.real.new_ones(1, 1) if snr is None else snr)
     weights = (trust * power(symbols.mean)).double()
     matched, received = _matched(observation, symbols.mean, trust, space)
@@ -74,7 +76,7 @@ def dense_fit(
     fit = _least_squares(observation, matched, weights)
     evidence = _evidence(observation, fit, received, trust)
     grid = delay_grid(window, oversampling)
-    dictionary = RealDictionary(real_coordinates(window, grid, y.device), fit.half.mH @ fit.half)
+    dictionary = RealDictionary(real_coordinates(window, grid, y), fit.half.mH @ fit.half)
     start = Profile(
         _periodogram(dictionary, fit, weights, oversampling),
         _first_noise_var(evidence, received, trust),
@@ -109,7 +111,7 @@ class _Fit(NamedTuple):
 
 
 def _least_squares(observation: Observation, matched: Tensor, weights: Tensor) -> _Fit:
-    exact = subspace(observation.window, torch.complex128, matched.device)
+    exact = subspace(observation.window, matched, torch.complex128)
     to_real = exact.parity.conj()[:, None] * exact.to_taps.conj()
     gram = exact.gram(weights)
     jitter = max(_JITTER, torch.finfo(observation.y.dtype).eps) * weights.mean(-1, keepdim=True)
@@ -188,3 +190,15 @@ def _drop_absent_taps(
     on_taps = error.diagonal(dim1=-2, dim2=-1).real.clamp_min(TINY)
     share = on_taps / on_taps.sum(-1, keepdim=True)
     return taps * kept, (kept @ share[..., None]) * on_carriers[:, None]
+
+
+def has_many_pilots(observation: Observation) -> bool:
+    """Whether a fit in the window's subspace is both accurate and cheaper than one on the pilots."""
+    pilots, taps = observation.pilots, observation.window.num_taps
+    return pilots >= 2 * taps or (pilots > MANY_PILOTS and 2 * pilots >= 3 * taps)
+
+
+def dense_pilot_fit(observation: Observation, oversampling: int) -> Estimate[Tensor]:
+    scarce = observation.pilots < 2 * observation.window.num_taps
+    iterations = GAPPY_ITERATIONS if scarce else _ITERATIONS
+    return dense_fit(observation, pilots_only(observation), None, oversampling, iterations)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mimo_torch.complexmath import TINY, energy, power
 from mimo_torch.joint.blind import adjacent_products, blind_symbols
+from mimo_torch.joint.dense_fit import dense_pilot_fit
 from mimo_torch.joint.pilot_model import PilotModel
 from mimo_torch.joint.profile import Profile, trace, triangular_inverse
 from mimo_torch.joint.soft import Symbols, hard_decisions, soft_decisions, with_pilots
@@ -43,34 +44,62 @@ class Detection(NamedTuple):
     jammed: Tensor
 
 
-def strongest_beams(y: Tensor) -> Tensor:
-    """``y [trials, antennas, carriers]`` projected onto its strongest spatial directions."""
+def strongest_beams(y: Tensor, also: Tensor | None = None) -> Tensor:
+    """``y [trials, antennas, carriers]`` projected onto its strongest spatial directions.
+
+    Another tensor of that shape is ``also`` projected, and follows along the carriers.
+    """
+    values = y if also is None else torch.cat([y, also], -1)
     if y.shape[1] <= _BEAMS:
-        return y
+        return values
     directions = y[..., :: max(1, y.shape[-1] // _BEAMS)][..., :_BEAMS]
     # One power step: the array gain sets the signal's directions far above the noise.
-    return torch.linalg.qr(y @ (directions.mH @ y).mH).Q.mH @ y
+    return torch.linalg.qr(y @ (directions.mH @ y).mH).Q.mH @ values
 
 
-def detect(
-    observation: Observation, model: PilotModel, profile: Profile, iterations: int
-) -> Detection:
-    """The data, from the better of two starts.
+class Start(NamedTuple):
+    """The pilots' estimate of the strongest ``beams``; ``cfr`` is ``[trials, beams, carriers]`` too.
 
-    One start is the pilot estimate under ``profile``; the other needs no channel estimate.
+    Attributes:
+        error_var: ``[trials, 1, carriers]``, at an antenna of the usual power.
+        signal, noise_var: ``[trials, 1]``, at one antenna.
     """
-    beams = strongest_beams(observation.y)
-    space = subspace(observation.window, beams.dtype, beams.device)
-    strength = _signal_strength(beams, observation)
-    noise_var = profile.noise_var.to(strength.dtype).maximum(strength / _LARGEST_SNR)
 
+    beams: Tensor
+    cfr: Tensor
+    error_var: Tensor
+    signal: Tensor
+    noise_var: Tensor
+
+
+def sparse_start(model: PilotModel, profile: Profile) -> Start:
+    beams = strongest_beams(model.observation.y)
     cfr, error_var = model.predict(profile, model.observation.at_pilots(beams).to(torch.complex128))
-    boost = strength / (profile.power.sum(-1) + profile.noise_var).to(strength.dtype)
+    return Start(beams, cfr, error_var, profile.power.sum(-1), profile.noise_var)
+
+
+def dense_start(observation: Observation, oversampling: int) -> Start:
+    """For many pilots."""
+    fit = dense_pilot_fit(observation, oversampling)
+    both = strongest_beams(observation.y, fit.cfr)
+    signal, noise_var = (x.mean(1, keepdim=True) for x in (energy(fit.cir), fit.noise_var))
+    beams, cfr = both.chunk(2, -1)
+    return Start(beams, cfr, fit.error_var.mean(1, keepdim=True), signal, noise_var)
+
+
+def detect(observation: Observation, start: Start, iterations: int) -> Detection:
+    """The data, from the better of two starts: the pilots', and one that needs no estimate."""
+    beams, cfr, error_var = start[:3]
+    space = subspace(observation.window, beams, beams.dtype)
+    strength = _signal_strength(beams, observation)
+    noise_var = start.noise_var.to(strength.dtype).maximum(strength / _LARGEST_SNR)
+
+    boost = strength / (start.signal + start.noise_var).to(strength.dtype)
     distortion = noise_var[..., None] + error_var * boost[..., None]
     seen = equalise(beams[:, None], cfr[:, None], distortion)
     from_pilots = _decide(*seen, observation)
     if space.sequences.shape[1] > _WIDEST_WINDOW * observation.window.carriers:
-        snr = (profile.power.sum(-1) / profile.noise_var).clamp_max(_LARGEST_SNR)
+        snr = (start.signal / start.noise_var).clamp_max(_LARGEST_SNR)
         return Detection(
             from_pilots, snr.to(strength.dtype), seen[0][:, 0], seen[1][:, 0], snr[:, 0] < 0
         )

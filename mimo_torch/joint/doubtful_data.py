@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.complexmath import TINY, energy, power, scaled
-from mimo_torch.joint.dense_fit import dense_fit
+from mimo_torch.joint.dense_fit import GAPPY_ITERATIONS, dense_fit
 from mimo_torch.joint.detection import Detection
 from mimo_torch.joint.soft import Symbols, with_pilots
 from mimo_torch.ofdm.estimate import Estimate, either
@@ -21,7 +21,6 @@ from mimo_torch.screening.self_check import LOCKED
 from mimo_torch.screening.statistics import chance_level, masked_mean, masked_quantile
 
 _PASSES = 3
-_ITERATIONS = 14  # with gaps in the band, the periodogram is a poor start
 _VAGUE = 0.25  # a symbol's variance over its power, from which decisions only confirm themselves
 
 
@@ -66,13 +65,13 @@ def careful_fit(
     for _ in range(_PASSES):
         seen, variance, usable = _equalised(observation, estimate, symbols, snr)
         modulation = fit_modulation(seen, variance, usable, told)
-        read = read_symbols(seen, variance, usable, modulation, modulation.order.unique().tolist())
+        read = read_symbols(seen, variance, usable, modulation)
         decoded = usable & (read.is_qam > 0.9) & (modulation.blur < 0.3 * modulation.cell)[:, None]
         decoded &= read.variance < _VAGUE * modulation.gain[:, None] ** 2 * 2
         symbols = with_pilots(
             Symbols((read.mean * decoded)[:, None], read.variance[:, None]), observation
         )
-        estimate = dense_fit(observation, symbols, snr, oversampling, _ITERATIONS)
+        estimate = dense_fit(observation, symbols, snr, oversampling, GAPPY_ITERATIONS)
         snr = (energy(estimate.cir).mean(1) / estimate.noise_var.mean(1))[:, None]
     estimate = either(modulation.gain != 1, _on_pilot_scale(observation, estimate), estimate)
 

@@ -11,19 +11,19 @@ from mimo_torch.arrays.traffic import FLOAT_BITS, covariance_bits
 from mimo_torch.blocks import even_slices
 from mimo_torch.checks import whole, within_limit
 from mimo_torch.complexmath import power
-from mimo_torch.joint.dense_fit import dense_fit
-from mimo_torch.joint.detection import Detection, detect
+from mimo_torch.joint.dense_fit import dense_fit, has_many_pilots
+from mimo_torch.joint.detection import Detection, Start, dense_start, detect, sparse_start
 from mimo_torch.joint.doubtful_data import blurredness, careful_fit, is_plain, misses_pilots
 from mimo_torch.joint.joint_pilot import JointPilot
 from mimo_torch.joint.local_detection import detect_and_fit
 from mimo_torch.joint.pilot_model import (
+    MANY_PILOTS,
     ROUGH_ITERATIONS,
     ROUGH_OVERSAMPLING,
     PilotModel,
     pooled_model,
     unjammed,
 )
-from mimo_torch.joint.profile import Profile
 from mimo_torch.joint.subspace import subspace_size
 from mimo_torch.ofdm.estimate import (
     Estimate,
@@ -60,6 +60,7 @@ class JointData(Screened):
     ) -> None:
         super().__init__()
         self.rounds = None if rounds is None else whole("rounds", rounds, 0)
+        self.is_local = rounds is not None
         self.oversampling = whole("oversampling", oversampling, 1, 16)
         self.detections = whole("detections", detections, 1, 100)
 
@@ -79,11 +80,14 @@ class JointData(Screened):
         observation = _without_loud_carriers(observation)
         if self.rounds is not None:
             return self._by_neighbours(unjammed(observation), topology, self.rounds)
-        few = _with_few_pilots(observation)
-        model, profile = pooled_model(few, ROUGH_OVERSAMPLING, ROUGH_ITERATIONS)
-        if few is observation:
-            observation = model.observation
-        detection, order, plain = self._detected(observation, model, profile)
+        if observation.pilots > min(
+            2 * observation.window.num_taps, MANY_PILOTS
+        ) and has_many_pilots(observation):
+            start = dense_start(observation, ROUGH_OVERSAMPLING)
+        else:
+            model, profile = pooled_model(observation, ROUGH_OVERSAMPLING, ROUGH_ITERATIONS)
+            observation, start = model.observation, sparse_start(model, profile)
+        detection, order, plain = self._detected(observation, start)
         estimate = dense_fit(observation, detection.symbols, detection.snr, self.oversampling)
         estimate = replace(estimate, qam=order)
         if holds(~plain):
@@ -101,18 +105,16 @@ class JointData(Screened):
             else JointPilot(self.rounds)._estimate(observation, topology)
         )
 
-    def _detected(
-        self, observation: Observation, model: PilotModel, profile: Profile
-    ) -> tuple[Detection, Tensor, Tensor]:
+    def _detected(self, observation: Observation, start: Start) -> tuple[Detection, Tensor, Tensor]:
         """The detection, its QAM order and whether it ``is_plain``. "auto" tries order by order."""
-        best = detect(observation, model, profile, self.detections)
+        best = detect(observation, start, self.detections)
         plain, blur = is_plain(best, observation), blurredness(best, observation)
         order = torch.full_like(observation.pilot_index[:, 0], observation.qam.order)
         for other in ORDERS[1:] if observation.find_qam else ():
             if not holds(~plain):
                 break
             trying = replace(observation, qam=Qam(other))
-            found = detect(trying, model, profile, self.detections)
+            found = detect(trying, start, self.detections)
             fits, sharper = is_plain(found, trying), blurredness(found, trying)
             wins = (fits | (sharper < blur)) & ~plain
             for kept, new in zip(

@@ -9,10 +9,9 @@ from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import covariance_bits
 from mimo_torch.checks import whole, within_limit
 from mimo_torch.complexmath import energy
-from mimo_torch.joint.dense_fit import dense_fit
-from mimo_torch.joint.pilot_model import PilotModel, pooled_model, unjammed
+from mimo_torch.joint.dense_fit import dense_pilot_fit, has_many_pilots
+from mimo_torch.joint.pilot_model import MANY_PILOTS, PilotModel, pooled_model, unjammed
 from mimo_torch.joint.profile import Profile
-from mimo_torch.joint.soft import pilots_only
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.screening.screened import Screened
@@ -61,6 +60,7 @@ class JointPilot(Screened):
     ) -> None:
         super().__init__()
         self.rounds = None if rounds is None else whole("rounds", rounds, 0)
+        self.is_local = rounds is not None
         self.oversampling = whole("oversampling", oversampling, 1, 16)
         self.iterations = whole("iterations", iterations, 1, 10_000)
         self.adaptations = whole("adaptations", adaptations, 0, 100)
@@ -78,8 +78,8 @@ class JointPilot(Screened):
         return with_unseen_power(estimate, observation, members)
 
     def _posterior(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
-        if self.rounds is None and observation.pilots >= 2 * observation.window.num_taps:
-            return dense_fit(observation, pilots_only(observation), None, self.oversampling)
+        if self.rounds is None and has_many_pilots(observation):
+            return dense_pilot_fit(observation, self.oversampling)
         if self.rounds is not None:
             seen, pool = unjammed(observation), Neighbourhood(topology, self.rounds)
             model = PilotModel(seen, self.oversampling)
@@ -89,7 +89,8 @@ class JointPilot(Screened):
 
     def _adapted(self, model: PilotModel, pooled: Profile, topology: Topology) -> Profile:
         profile, pool = pooled, Neighbourhood(topology, _ADAPTATION_ROUNDS)
-        if topology.antennas <= 16:  # a neighbourhood is most of the array
+        # In a small array a neighbourhood is most of it; with many pilots, each would be too dear.
+        if topology.antennas <= 16 or model.observation.pilots > MANY_PILOTS:
             return pooled
         for _ in range(self.adaptations):
             explained, determined = map(pool, model.posterior_moments(profile))

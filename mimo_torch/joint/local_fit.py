@@ -34,7 +34,7 @@ def local_fit(
     which fixes each tap's ``gain`` for the remaining steps.
     """
     window = observation.window
-    space = subspace(window, observation.y.dtype, observation.y.device)
+    space = subspace(window, observation.y, observation.y.dtype)
     snr = power(previous.cir).sum(-1) / previous.noise_var.clamp_min(TINY)
     trust = symbols.trust(snr) / (power(symbols.mean) / _HEAVIEST_CARRIER).clamp_min(1)
     known, width = (observation.y, symbols.mean, trust), 2 * window.carriers

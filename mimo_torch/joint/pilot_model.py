@@ -1,22 +1,26 @@
 """The Gaussian model of the pilots on a grid of delays: learn its profile, predict all carriers."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.blocks import map_blocks
 from mimo_torch.checks import within_limit
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY, energy, power, scaled
 from mimo_torch.joint.profile import (
     Dictionary,
     Evidence,
+    LagDictionary,
     Profile,
     flat_profile,
+    grid_lags,
     learn_profile,
     refinement,
 )
 from mimo_torch.ofdm.estimate import Estimate
-from mimo_torch.ofdm.inputs import holds
+from mimo_torch.ofdm.inputs import has_values, holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.screening.outliers import jammed_pilots, muted
@@ -24,6 +28,7 @@ from mimo_torch.screening.outliers import jammed_pilots, muted
 # Noise is taken to be at least this share of the received power, which bounds condition numbers.
 NOISE_FLOOR = 1e-10
 _DEVIATIONS = 2.0
+MANY_PILOTS = 128  # from here on, matrices of pilots by pilots are the cost
 _MUTINGS = 3
 # Enough to start a detection, or to tell a spike.
 ROUGH_OVERSAMPLING = 2
@@ -56,9 +61,14 @@ class PilotModel:
     """``y`` arguments are complex128 ``[trials, antennas, pilots]``."""
 
     def __init__(self, observation: Observation, oversampling: int) -> None:
-        self.observation = observation
+        within_limit("pilots in one dense system", observation.pilots)
+        within_limit(
+            "pilots x carriers in one filter", observation.pilots * observation.window.carriers
+        )
+        self.observation, self.size = observation, oversampling * observation.window.carriers
         grid = delay_grid(observation.window, oversampling)
         self.delays = torch.tensor(grid, dtype=torch.float64, device=observation.y.device)
+        self.steps = (self.delays * oversampling).round().long()
         self.atoms = observation.pilot_matrix(self.delays, torch.complex128)
         self.y = observation.y_pilots.to(torch.complex128)
 
@@ -67,23 +77,54 @@ class PilotModel:
         told = self.observation.noise_var
         told = None if told is None else told.mean(1, keepdim=True)
         penalty = sparsity_penalty(self.delays, self.y.shape[1], _DEVIATIONS)
+        if self.observation.pilots > max(MANY_PILOTS, self.y.shape[1]):
+            factor = self.y.mT[:, None] / self.y.shape[1] ** 0.5
+            return self._learn(factor, told, iterations, penalty[None, None], is_factor=True)
         return self._learn(pooled_covariance(self.y), told, iterations, penalty[None, None])
 
     def surprise(self, pooled: Profile) -> Tensor:
-        """``[trials, pilots]``: each pilot's error when left out, over what the model expects."""
+        """Each pilot's squared error when left out, over what the model expects; shaped like y."""
         inverse = Dictionary(self.atoms).inverse(pooled)[:, 0]
-        return power(self.y @ inverse.mT).mean(1) / inverse.diagonal(dim1=-2, dim2=-1).real
+        return power(self.y @ inverse.mT) / inverse.diagonal(dim1=-2, dim2=-1).real[:, None]
 
     def local_profiles(self, pool: Neighbourhood, iterations: int) -> Profile:
         """A profile for each antenna, from one pooling of the pilots' covariance."""
-        covariance = self.local_covariance(pool)
+        is_factor = self.observation.pilots > max(MANY_PILOTS, self.y.shape[1])
+        covariance = self._local_factors(pool) if is_factor else self.local_covariance(pool)
         penalty = sparsity_penalty(self.delays, pool.members(self.y.real), _DEVIATIONS)
-        return self._learn(covariance, self.observation.noise_var, iterations, penalty[None])
+        return self._learn(
+            covariance, self.observation.noise_var, iterations, penalty[None], is_factor
+        )
 
     def local_covariance(self, pool: Neighbourhood) -> Tensor:
         """``[trials, antennas, pilots, pilots]``."""
         within_limit("local covariance entries", self.y[0].numel() * self.y.shape[-1])
         return pool(self.y[..., None] * self.y[..., None, :].conj())
+
+    def _local_factors(self, pool: Neighbourhood) -> Tensor:
+        """``[trials, antennas, pilots, members]``: each neighbourhood's weighted samples."""
+        antennas, pilots = self.y.shape[1:]
+        shares = pool(torch.eye(antennas, dtype=torch.float64, device=self.y.device)[None])[0]
+        shares, members = shares.topk(
+            int((shares > 0).sum(-1).max()) if has_values(shares) else antennas
+        )
+        within_limit("local covariance entries", members.numel() * pilots)
+        return (self.y[:, members] * shares.sqrt()[..., None]).mT
+
+    def _dictionary(self, atoms: Tensor, index: Tensor, symbols: Tensor) -> Dictionary:
+        """From a block of ``_pilots``."""
+        if index.shape[-1] <= MANY_PILOTS:
+            return Dictionary(atoms[:, 0])
+        return LagDictionary(atoms[:, 0], index[:, 0], symbols[:, 0], self.steps, self.size)
+
+    @property
+    def _pilots(self) -> list[Tensor]:
+        """The atoms, positions and symbols, each with an axis for the groups."""
+        seen = self.observation
+        return [
+            part[:, None]
+            for part in (self.atoms, seen.pilot_index, seen.pilot_symbols.to(self.y.dtype))
+        ]
 
     def refined(self, pooled: Profile) -> Tensor:
         """The pilots after ``refinement``."""
@@ -120,18 +161,16 @@ class PilotModel:
         """
         observation, dtype = self.observation, self.observation.y.dtype
         carriers = torch.arange(observation.window.carriers, device=y.device)
-        steering = observation.window.steering(carriers, self.delays, y.dtype)
-        to_lags = torch.view_as_real(steering.T.contiguous()).flatten(1)
 
         def block(
             level: Tensor, noise: Tensor, y: Tensor, atoms: Tensor, index: Tensor, symbols: Tensor
         ) -> tuple[Tensor, Tensor]:
             """``y`` is ``[trials, groups, members, pilots]``."""
-            lags = torch.view_as_complex((level @ to_lags).unflatten(-1, (-1, 2)))
+            lags = grid_lags(level, self.steps, self.size)[..., : len(carriers)]
             both_ways = torch.cat([lags.flip(-1), lags[..., 1:].conj()], -1)
             place = (len(carriers) - 1 - index[..., None] + carriers).flatten(2)
             cross = both_ways.gather(-1, place.expand(-1, level.shape[1], -1))
-            factor = Dictionary(atoms[:, 0]).factor(Profile(level, noise))
+            factor = self._dictionary(atoms, index, symbols).factor(Profile(level, noise))
             half = torch.linalg.solve_triangular(factor, symbols.diag_embed(), upper=False)
             gain = half @ cross.unflatten(-1, (-1, len(carriers)))
             white = torch.linalg.solve_triangular(factor, y.mT, upper=False)
@@ -140,26 +179,36 @@ class PilotModel:
             return (white.mT @ gain.conj()).to(dtype), variance.to(dtype.to_real())
 
         grouped = y.unflatten(1, (profile.power.shape[1], -1))
-        pilots = (self.atoms, observation.pilot_index, observation.pilot_symbols.to(y.dtype))
-        tensors = (*profile, grouped, *(tensor[:, None] for tensor in pilots))
+        tensors = (*profile, grouped, *self._pilots)
         cfr, variance = map_blocks(block, tensors, observation.pilots * len(carriers) // 2)
         return cfr.flatten(1, 2), variance
 
     def _learn(
-        self, covariance: Tensor, noise_var: Tensor | None, iterations: int, penalty: Tensor
+        self,
+        covariance: Tensor,
+        noise_var: Tensor | None,
+        iterations: int,
+        penalty: Tensor,
+        is_factor: bool = False,
     ) -> Profile:
         """A told ``noise_var`` is a lower bound: what the grid cannot fit counts as noise too."""
-        received = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+        received = (
+            Evidence(covariance, covariance, is_factor=is_factor).received()
+            / self.observation.pilots
+        )
         floor = (NOISE_FLOOR * received).clamp_min(TINY)
         if noise_var is not None:
             floor = floor.maximum(noise_var)
 
-        def block(covariance: Tensor, floor: Tensor, atoms: Tensor, penalty: Tensor) -> Profile:
-            dictionary, evidence = Dictionary(atoms[:, 0]), Evidence(covariance, floor)
+        def block(covariance: Tensor, floor: Tensor, penalty: Tensor, *pilots: Tensor) -> Profile:
+            dictionary, evidence = (
+                self._dictionary(*pilots),
+                Evidence(covariance, floor, is_factor=is_factor),
+            )
             start = flat_profile(dictionary, evidence)
             return learn_profile(dictionary, evidence, start, iterations, penalty)
 
-        tensors = (covariance, floor, self.atoms[:, None], penalty)
+        tensors = (covariance, floor, penalty, *self._pilots)
         return Profile(*map_blocks(block, tensors, self._width))
 
     @property
@@ -169,7 +218,7 @@ class PilotModel:
 
 
 def pooled_model(
-    observation: Observation, oversampling: int, iterations: int
+    observation: Observation, oversampling: int, iterations: int, by_majority: bool = False
 ) -> tuple[PilotModel, Profile]:
     """The model and the whole array's profile, with jammed pilots muted in its observation.
 
@@ -178,7 +227,7 @@ def pooled_model(
     for attempt in range(_MUTINGS + 1):
         model = PilotModel(observation, oversampling)
         profile = model.pooled_profile(iterations)
-        jammed = jammed_pilots(model.surprise(profile), model.y.shape[1])
+        jammed = jammed_pilots(model.surprise(profile), by_majority, 0.7)
         if attempt == _MUTINGS or not holds(jammed):
             break
         observation = muted(observation, jammed)
@@ -186,7 +235,17 @@ def pooled_model(
 
 
 def unjammed(observation: Observation) -> Observation:
-    """``observation`` with jammed pilots muted. Among very many, the residual shows them anyway."""
+    """With the pilots muted that most antennas find jammed; each antenna has an equal say.
+
+    Among very many pilots, the residual shows a jammed one anyway.
+    """
     if observation.pilots > 2 * observation.window.num_taps:
         return observation
-    return pooled_model(observation, ROUGH_OVERSAMPLING, ROUGH_ITERATIONS)[0].observation
+    level = energy(observation.y_pilots).clamp_min(TINY)
+    equal = replace(observation, y=scaled(observation.y, level.rsqrt()[..., None]), noise_var=None)
+    kept = pooled_model(equal, ROUGH_OVERSAMPLING, ROUGH_ITERATIONS, True)[0].observation
+    return (
+        observation
+        if kept is equal
+        else muted(observation, kept.pilot_symbols != equal.pilot_symbols)
+    )

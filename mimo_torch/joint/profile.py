@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.complexmath import TINY, power, scaled
+from mimo_torch.ofdm.lags import profile_lags, quadratic_forms, toeplitz
 
 _LARGEST_TABLE = 2**22  # elements
 _MOMENTUM = 0.7
@@ -32,12 +33,22 @@ class Evidence(NamedTuple):
         noise_floor: the least noise variance to accept.
         spare_energy: the mean energy in further dimensions that hold only noise.
         spare_rows: the number of those dimensions.
+        is_factor: ``covariance`` is given as ``Z [..., rows, members]``, and means ``Z Z^H``.
     """
 
     covariance: Tensor
     noise_floor: Tensor
     spare_energy: Tensor | float = 0.0
     spare_rows: Tensor | float = 0.0
+    is_factor: bool = False
+
+    def received(self) -> Tensor:
+        return power(self.covariance).sum((-2, -1)) if self.is_factor else trace(self.covariance)
+
+    def seen(self, inverse: Tensor) -> Tensor:
+        """``inverse covariance inverse``."""
+        half = inverse @ self.covariance
+        return half @ (half.mH if self.is_factor else inverse)
 
 
 class Dictionary:
@@ -92,6 +103,36 @@ class Dictionary:
         return torch.view_as_real(atoms[..., None] * atoms[..., None, :].conj()).flatten(2)
 
 
+class LagDictionary(Dictionary):
+    """For many pilots: the atoms are delays on a regular grid, so FFTs replace the products.
+
+    ``index`` and ``symbols`` are ``[trials, pilots]``; the delays are ``steps / size`` symbols.
+    """
+
+    def __init__(
+        self, atoms: Tensor, index: Tensor, symbols: Tensor, steps: Tensor, size: int
+    ) -> None:
+        super().__init__(atoms)
+        self.index, self.steps, self.size = index[:, None], steps % size, size
+        self.outer = (symbols[:, :, None] * symbols[:, None].conj())[:, None]
+
+    def factor(self, profile: Profile) -> Tensor:
+        lags = grid_lags(profile.power, self.steps, self.size)
+        covariance = toeplitz(lags, self.index, self.index).mul_(self.outer)
+        covariance.diagonal(dim1=-2, dim2=-1).add_(profile.noise_var[..., None])
+        return torch.linalg.cholesky_ex(covariance).L
+
+    def quadratic(self, matrix: Tensor) -> Tensor:
+        return quadratic_forms(matrix * self.outer.conj(), self.index, self.size)[..., self.steps]
+
+
+def grid_lags(level: Tensor, steps: Tensor, size: int) -> Tensor:
+    """The covariance by lag of a profile ``level [..., atoms]`` at the grid's ``steps``."""
+    return profile_lags(
+        level.new_zeros(*level.shape[:-1], size).index_add_(-1, steps % size, level)
+    )
+
+
 class RealDictionary(Dictionary):
     """Real ``atoms [rows, atoms]``, in noise of covariance ``noise_var`` times ``noise_shape``.
 
@@ -123,7 +164,7 @@ def triangular_inverse(lower: Tensor) -> Tensor:
 
 def flat_profile(dictionary: Dictionary, evidence: Evidence) -> Profile:
     """A start that spreads the received energy evenly, with a tenth of it as noise."""
-    received = trace(evidence.covariance).clamp_min(TINY)
+    received = evidence.received().clamp_min(TINY)
     level = received / power(dictionary.atoms).sum((1, 2))[:, None]
     noise_var = (0.1 * received / dictionary.rows).maximum(evidence.noise_floor)
     return Profile(level[..., None].expand(-1, -1, dictionary.atoms.shape[-1]), noise_var)
@@ -143,7 +184,7 @@ def learn_profile(
     profile, velocity = start, torch.zeros_like(start.power)
     for iteration in range(iterations):
         inverse = dictionary.inverse(profile)
-        seen = inverse @ evidence.covariance @ inverse
+        seen = evidence.seen(inverse)
         ratio = dictionary.quadratic(seen) / (dictionary.quadratic(inverse) * penalty)
         step = ratio.clamp_min_(TINY).log_().clamp_(-_LARGEST_STEP, _LARGEST_STEP)
         # Momentum is dropped where the direction turns, and in the last step, to settle.

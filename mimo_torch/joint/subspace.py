@@ -43,9 +43,19 @@ def subspace_size(window: DelayWindow) -> int:
     return min(window.carriers, window.num_taps + 1 + _SPARE_SEQUENCES)
 
 
-def subspace(window: DelayWindow, dtype: torch.dtype, device: torch.device) -> Subspace:
-    parts = map(torch.as_tensor, _build(window))
-    return Subspace(*(p.to(device, dtype if p.is_complex() else dtype.to_real()) for p in parts))
+def subspace(window: DelayWindow, like: Tensor, dtype: torch.dtype) -> Subspace:
+    """On the device of ``like``, where it stays for later calls."""
+    convert = _on_device if type(like) is Tensor else _on_device.__wrapped__  # not fake tensors
+    return convert(window, like.device, dtype)
+
+
+@lru_cache(maxsize=8)
+def _on_device(window: DelayWindow, device: torch.device, dtype: torch.dtype) -> Subspace:
+    with torch.inference_mode(False):
+        parts = map(torch.as_tensor, _build(window))
+        return Subspace(
+            *(p.to(device, dtype if p.is_complex() else dtype.to_real()) for p in parts)
+        )
 
 
 def to_carriers(taps: Tensor, space: Subspace, window: DelayWindow) -> Tensor:
@@ -62,14 +72,19 @@ def from_carriers(values: Tensor, space: Subspace, window: DelayWindow) -> Tenso
     return torch.cat([window.correlate(values) / window.carriers**0.5, rest], -1)
 
 
-def real_coordinates(
-    window: DelayWindow, delays: tuple[float, ...], device: torch.device
-) -> Tensor:
+def real_coordinates(window: DelayWindow, delays: tuple[float, ...], like: Tensor) -> Tensor:
     """The response of each delay, ``[size, delays]``, up to its own phase and ``parity``.
 
     The sequences are even and odd in turn, so the coordinates are real and imaginary in turn.
     """
-    return torch.as_tensor(_real_coordinates(window, delays)).to(device)
+    convert = _coordinates_on if type(like) is Tensor else _coordinates_on.__wrapped__
+    return convert(window, delays, like.device)
+
+
+@lru_cache(maxsize=8)
+def _coordinates_on(window: DelayWindow, delays: tuple[float, ...], device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.as_tensor(_real_coordinates(window, delays)).to(device)
 
 
 @lru_cache(maxsize=4)

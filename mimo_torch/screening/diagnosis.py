@@ -34,9 +34,12 @@ class Traits(NamedTuple):
 
 
 def judge(
-    observation: Observation, estimate: Estimate[Tensor], traits: Traits, explain: bool
+    observation: Observation, estimate: Estimate[Tensor], traits: Traits, raw: Observation | None
 ) -> Verdict:
-    """For one data stream of about unit size. ``explain`` finds the first doubtful one's cause."""
+    """For one data stream of about unit size.
+
+    Given the ``raw`` observation, outliers and all, it finds the cause of the first doubtful trial.
+    """
     assert estimate.num_taps is not None
     found = measure(observation, estimate)
     period = comb_period(observation.pilot_index, observation.window.carriers)
@@ -51,14 +54,14 @@ def judge(
             observation.select(unsure), of_trials(estimate, unsure), found.predicted[unsure]
         )
         doubtful |= found._replace(error=found.error.masked_scatter(unsure, error)).overconfident
-    if not explain or not holds(doubtful):
+    if raw is None or not holds(doubtful):
         return Verdict(doubtful, [])
     first = doubtful.nonzero()[0]
     one = Measured(*(part[first] for part in found))
     if aliased[first]:
         cause = verdict.aliased(float(period[first]), int(estimate.num_taps[first]))
     else:
-        cause = _Inquiry(observation.select(first), of_trials(estimate, first), one, traits).cause()
+        cause = _Inquiry(raw.select(first), of_trials(estimate, first), one, traits).cause()
     return Verdict(doubtful, [cause])
 
 
@@ -192,7 +195,7 @@ class _Inquiry:
             return None
         found = fit_modulation(symbols, variance, seen.is_data, self.estimate.qam)
         order, gain = int(found.order), float(found.gain)
-        is_qam = read_symbols(symbols, variance, seen.is_data, found, [order]).is_qam
+        is_qam = read_symbols(symbols, variance, seen.is_data, found).is_qam
         if masked_mean(is_qam, seen.is_data) < 0.9 or gain < 0.1 or found.blur > 0.3 * found.cell:
             return verdict.NO_QAM
         if (found.order != self.estimate.qam).any() or abs(gain - 1) > 0.05:

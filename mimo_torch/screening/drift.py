@@ -1,6 +1,5 @@
 """How a channel changes over a slot."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -18,8 +17,8 @@ _HIDDEN = 1.5  # a part of the change lies along the channels, where fitted symb
 
 
 def time_correlation(spread: Tensor, lag: Tensor) -> Tensor:
-    """Over ``lag`` symbols, for Doppler shifts that are uniform with an rms ``spread`` in radians."""
-    return torch.sinc(spread * lag * (math.sqrt(3) / math.pi))
+    """Over ``lag`` symbols, for Gaussian Doppler shifts with an rms ``spread`` in radians."""
+    return (-0.5 * (spread * lag) ** 2).exp()
 
 
 def since_pilots(slot: Slot) -> Tensor:

@@ -5,7 +5,6 @@ element is a QAM symbol, or empty, or junk: anything else, taken as Gaussian.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,12 +12,15 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.qam import ORDERS, Qam
 from mimo_torch.screening.statistics import masked_mean
 
 _SAMPLE = 768
 _STEPS = 4
 _RARE = 0.01  # the share of empty or junk elements in a run of QAM
+_SLIGHT = 0.25  # of the distance that data have which ignore the points
+_LARGEST_SLACK = 0.04  # a gain this near 1 may be the channel estimate's own
 _RUN = 13  # carriers; allocations come in blocks of about this size
 # In nats: how much better a departure from what is usual has to fit.
 _OTHER_GAIN, _OTHER_ORDER, _OTHER_RUN = 6.0, 6.0, 8.0
@@ -65,30 +67,46 @@ def fit_modulation(
     seen: Tensor, variance: Tensor, is_data: Tensor, told: Tensor | None = None
 ) -> Modulation:
     """The likeliest order and gain. An order that is ``told [problems]`` wins unless refuted."""
-    seen, variance, present = _sample(seen, variance, is_data)
-    fits = [_fit_order(seen, variance, present, Qam(order)) for order in ORDERS]
-    score, gain, blur = (torch.cat(part) for part in zip(*fits, strict=True))
-    orders = torch.tensor(ORDERS, device=seen.device).repeat_interleave(len(score) // len(ORDERS))
+    seen, variance, present = _sample(
+        seen, variance, is_data & ~_in_empty_runs(seen, variance, is_data)
+    )
+    noise, fits, open_ = masked_mean(variance, present), [], torch.ones_like(present[:, 0])
+    for order in ORDERS:  # a higher order is tried only while it could be told from the last
+        tried = open_ if told is None else open_ | (told == order)
+        if not holds(tried) and fits:
+            continue
+        score, gain, blur = _fit_order(seen, variance, present, Qam(order))
+        fits.append((score.where(tried, -math.inf), gain, blur, torch.full_like(score, order)))
+        cell = gain**2 / (order - 1)
+        sharp = ((blur == 0) & (noise < _SLIGHT * cell)).gather(0, score.argmax(0, keepdim=True))[0]
+        open_ = open_ & ~sharp & ((order < 64) | (noise < 3 * cell.amax(0)))
+    score, gain, blur, orders = (torch.cat(part) for part in zip(*fits, strict=True))
+    orders = orders[:, 0].long()
     if told is not None:
         score = score + _OTHER_ORDER * (orders[:, None] == told)
     best = score.nan_to_num(-math.inf).argmax(0, keepdim=True)
-    return Modulation(orders[best[0]], gain.gather(0, best)[0], blur.gather(0, best)[0])
+    gain, slack = gain.gather(0, best)[0], (3 * noise).sqrt()
+    usual = (gain - 1).abs() < slack.clamp_max(_LARGEST_SLACK)
+    return Modulation(orders[best[0]], gain.where(~usual, 1), blur.gather(0, best)[0])
 
 
 def read_symbols(
-    seen: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation, orders: Sequence[int]
+    seen: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation
 ) -> Reading:
-    """``seen`` is ``[problems, ..., carriers]`` here; ``orders`` lists those in ``modulation``."""
+    """``seen`` is ``[problems, ..., carriers]`` here."""
     gain, blur = (part.view(-1, *[1] * (seen.ndim - 1)) for part in modulation[1:])
     variance = variance.clamp_min(TINY)
     unit, unit_var = seen / gain, (variance + blur) / gain**2
     point, spread, density = torch.empty_like(seen), *variance.new_empty(2, *seen.shape)
+    orders = modulation.order.unique().tolist()
     for order in orders:
         rows = slice(None) if len(orders) == 1 else modulation.order == order
         point[rows], spread[rows], density[rows] = qam_posterior(
             unit[rows], unit_var[rows], Qam(order)
         )
-    own = blur / (blur + variance)  # the share of the distance to a point that was really sent
+    # A slight blur is more likely the channel's error than the transmitter's, and must not stay.
+    sent_blur = blur * (blur > _SLIGHT * modulation.cell.view_as(blur))
+    own = sent_blur / (sent_blur + variance)  # the share of the distance to a point that was sent
     mean = point * (gain * (1 - own)) + seen * own
     spread = spread * (gain * (1 - own)) ** 2 + own * variance
 
@@ -108,6 +126,19 @@ def nearest_points(seen: Tensor, modulation: Modulation) -> Tensor:
     step = (6 * modulation.cell).sqrt().view(shape)
     level = (torch.view_as_real(seen) / step + side / 2).floor().clamp_min(0).minimum(side - 1)
     return torch.view_as_complex((level - (side - 1) / 2) * step)
+
+
+def _in_empty_runs(seen: Tensor, variance: Tensor, is_data: Tensor) -> Tensor:
+    """Stretches at the noise level, where others are well above it: they are not allocated."""
+    level, count = (
+        avg_pool1d(part[:, None], _RUN, 1, _RUN // 2)[:, 0]
+        for part in (
+            (power(seen) / variance.clamp_min(TINY)).clamp_max(30) * is_data,
+            is_data.to(variance),
+        )
+    )
+    level = level / count.clamp_min(TINY)
+    return (level < 2.5) & (masked_mean((level > 15).to(level), is_data) > 0.05)[:, None]
 
 
 def _sample(seen: Tensor, variance: Tensor, is_data: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -38,9 +38,14 @@ def told_outliers(observation: Observation) -> Outliers:
     return Outliers(ratio, torch.zeros_like(observation.pilot_index, dtype=torch.bool))
 
 
-def find_outliers(observation: Observation, estimate: Estimate[Tensor]) -> Outliers:
-    """From what the estimate leaves of the pilots. Medians keep one kind from hiding the other."""
-    y, (antennas, pilots) = observation.y_pilots, observation.y_pilots.shape[1:]
+def find_outliers(
+    observation: Observation, estimate: Estimate[Tensor], by_majority: bool = False
+) -> Outliers:
+    """From what the estimate leaves of the pilots. Medians keep one kind from hiding the other.
+
+    ``by_majority`` calls a pilot jammed only if most antennas say so.
+    """
+    y, pilots = observation.y_pilots, observation.pilots
     left = power(y - observation.pilot_symbols[:, None] * observation.at_pilots(estimate.cfr))
     level = power(y).mean(-1)
     alive, least = level > 0, _RESOLUTION * level.median(-1, keepdim=True).values + TINY
@@ -53,15 +58,21 @@ def find_outliers(observation: Observation, estimate: Estimate[Tensor]) -> Outli
     mean = left.mean(-1)
     ratio = (mean / masked_quantile(mean, alive, 0.5).maximum(least)).clamp_min(1).where(noisy, 1)
 
-    return Outliers(ratio, jammed_pilots((left / ratio[..., None]).mean(1) + least, antennas))
+    # A pilot that the fit passes through leaves no residual, so the noise is the least to expect.
+    noise_var = (estimate.noise_var / ratio).median(-1, keepdim=True).values
+    return Outliers(
+        ratio, jammed_pilots(left / ratio[..., None], by_majority, noise_var.maximum(least))
+    )
 
 
-def jammed_pilots(surprise: Tensor, antennas: int) -> Tensor:
-    """bool ``[trials, pilots]``, from each pilot's squared residual averaged over ``antennas``."""
+def jammed_pilots(misfit: Tensor, by_majority: bool, least: Tensor | float = 0.0) -> Tensor:
+    """bool ``[trials, pilots]``, from the squared residuals ``[trials, antennas, pilots]``."""
+    surprise = misfit.median(1).values if by_majority else misfit.mean(1)
+    antennas = max(1, misfit.shape[1] / (3 if by_majority else 1))
     limit = max(_NOISIER + 1, 1.5 * chance_level(antennas, _DEVIATIONS))
     # A fit to a spike misses the spike's neighbours too, so only the worst go at a time.
     worst = surprise > surprise.amax(-1, keepdim=True) / 3
-    usual = surprise.median(-1, keepdim=True).values
+    usual = surprise.median(-1, keepdim=True).values.clamp_min(least)
     return (surprise > limit * usual) & worst & (surprise.shape[-1] >= 6)
 
 

@@ -48,17 +48,26 @@ def delay_range(start: Tensor, length: Tensor, carriers: int) -> Tensor:
     return signed_delays(start, carriers) < (start + length)[:, None]
 
 
-def scan_residual(matched: Tensor, weights: Tensor, allowed: Tensor) -> Tensor:
-    """The power that a fit has missed. A fit to few pilots leaves too little to tell."""
-    many = (weights > 0).sum(-1, keepdim=True) > FEW_PILOTS
+def scan_residual(
+    matched: Tensor, weights: Tensor, allowed: Tensor, regular: Tensor, noise_var: Tensor
+) -> Tensor:
+    """The power that a fit has missed. A fit to few irregular pilots leaves too little to tell."""
+    many = ((weights > 0).sum(-1) > FEW_PILOTS) | regular
     if not holds(many):
         return weights.new_zeros(allowed.shape)
-    return _cleaned_periodogram(matched, weights, allowed, 1).power * many
+    return _cleaned_periodogram(matched, weights, allowed, 1, noise_var).power * many[:, None]
 
 
-def scan(matched: Tensor, weights: Tensor, allowed: Tensor, stages: int = 3) -> Scan:
-    """Look at the delays that bool ``allowed [problems, STEPS carriers]`` marks."""
+def scan(
+    matched: Tensor, weights: Tensor, allowed: Tensor, stages: int = 3, shared: Tensor | None = None
+) -> Scan:
+    """Look at the delays that bool ``allowed [problems, STEPS carriers]`` marks.
+
+    Bool ``shared [problems]`` marks pilots that hold other users at delays beyond those. A
+    periodogram does not see them, where a learned model would take them for noise.
+    """
     few = (weights > 0).sum(-1) <= FEW_PILOTS
+    few = few if shared is None else few & ~shared
     found = Scan(weights.new_zeros(allowed.shape), weights.new_zeros(len(weights)))
     if holds(few):
         found.power[few], found.noise_var[few] = _learned(matched[few], weights[few], allowed[few])
@@ -122,8 +131,13 @@ def _learned(matched: Tensor, weights: Tensor, allowed: Tensor) -> Scan:
     )
 
 
-def _cleaned_periodogram(matched: Tensor, weights: Tensor, allowed: Tensor, stages: int) -> Scan:
-    """Each stage keeps the peaks of the residual's periodogram, and fits all that were kept."""
+def _cleaned_periodogram(
+    matched: Tensor, weights: Tensor, allowed: Tensor, stages: int, noise_var: Tensor | None = None
+) -> Scan:
+    """Each stage keeps the peaks of the residual's periodogram, and fits all that were kept.
+
+    A known ``noise_var [problems]`` keeps the floor up where a fit has taken the noise out too.
+    """
     samples, taper = matched.shape[1], _taper(weights)
     gain, spread = (weights * taper).sum(-1, keepdim=True), (weights * taper**2).sum(-1)
     resolution = weights.shape[-1] / (taper > 0).sum(-1, keepdim=True)  # in samples
@@ -134,8 +148,12 @@ def _cleaned_periodogram(matched: Tensor, weights: Tensor, allowed: Tensor, stag
         peak = spectrum.amax(-1, keepdim=True)
         if stage == 0:
             faintest = _DYNAMIC_RANGE * peak
+            if noise_var is not None:
+                faintest = faintest.maximum((noise_var * spread).to(peak)[:, None])
+        # Until the strong paths are subtracted, their sidelobes are alike at all antennas.
+        independent = samples if stage == stages - 1 else 1
         floor = _noise_floor(spectrum, allowed & (found == 0), samples).maximum(faintest)
-        new = _stands_out(spectrum / floor.clamp_min(TINY), samples, resolution) & allowed
+        new = _stands_out(spectrum / floor.clamp_min(TINY), independent, resolution) & allowed
         if stage < stages - 1 or stages == 1:
             new &= spectrum > _STAGE_RANGE * peak
         found = found.where(~new | (found > 0), (spectrum - floor).maximum(0.1 * floor))

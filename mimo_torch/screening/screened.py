@@ -32,6 +32,7 @@ class Screened(Estimator):
     window_margin = 0.25  # spare taps cost a sparse estimator little
     repairs_outliers = False  # the references stay as they are defined
     decodes_data = False
+    is_local = False  # it works by neighbour exchanges, so one far antenna must not steer it
 
     @torch.no_grad()
     @full_precision()
@@ -53,11 +54,16 @@ class Screened(Estimator):
             found = of_trials(estimate, block)
             if holds(scale != 1):
                 found = rescaled(found, 1 / scale)
+            raw = seen
             if self.repairs_outliers:
                 seen, found = _without_outliers(seen, found)
             for links in even_slices(antennas, antennas // topology.streams):
                 stream = seen.of_antennas(links), of_antennas(found, links)
-                part = judge(*stream, self.traits, explain and len(causes) < 3)
+                part = judge(
+                    *stream,
+                    self.traits,
+                    raw.of_antennas(links) if explain and len(causes) < 3 else None,
+                )
                 doubtful[block] |= part.doubtful
                 causes += part.causes
         return Verdict(doubtful, causes)
@@ -78,7 +84,7 @@ class Screened(Estimator):
         weigh = holds(known.present())
         seen = outliers.weighed_down(observation, known) if weigh else observation
         estimate = self._with_window(seen, topology)
-        more = outliers.find_outliers(seen, estimate)
+        more = outliers.find_outliers(seen, estimate, self.is_local)
         if weigh:
             estimate = outliers.restored(estimate, known.noise_ratio)
         if tries and holds(again := more.present()):
@@ -105,7 +111,10 @@ class Screened(Estimator):
             windows = [window for window, redo in zip(better, again, strict=True) if redo]
             again = again.to(symbols.device)
             wider = self._in_windows(observation.select(again), topology, windows)
-            estimate = with_trials(estimate, again, wider)
+            lower = _unexplained(wider) < _unexplained(of_trials(estimate, again))
+            estimate = with_trials(
+                estimate, again.masked_scatter(again, lower), of_trials(wider, lower)
+            )
         return estimate
 
     def _in_windows(
@@ -148,6 +157,10 @@ class Screened(Estimator):
         return replace(
             estimate, first_tap=ones * window.first_tap, num_taps=ones * window.num_taps, qam=qam
         )
+
+
+def _unexplained(estimate: Estimate[Tensor]) -> Tensor:
+    return estimate.noise_var.mean(1) + estimate.error_var.mean((1, 2))
 
 
 def _equalised(observation: Observation, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor]:

@@ -53,11 +53,11 @@ def judge_slot(slot: Slot, estimate: Estimate[Tensor], traits: Traits, explain: 
 
 def _cause(slot: Slot, errors: Tensor, has_pilots: Tensor, period: float, traits: Traits) -> Cause:
     """From the error that each sampled symbol shows."""
+    if traits.whole_samples:
+        return verdict.FRACTIONAL
     elsewhere = errors[~has_pilots]
     if len(elsewhere) > 1 and elsewhere.max() > 4 * elsewhere.min():
         return verdict.MOTION
-    if traits.whole_samples:
-        return verdict.FRACTIONAL
     if slot.num_taps is not None:
         return verdict.told_window((slot.first_tap or 0, slot.num_taps))
     return verdict.beyond_period(period) if period < slot.y.shape[-1] else verdict.FEW_PILOTS

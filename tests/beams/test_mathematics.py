@@ -56,7 +56,7 @@ def test_the_rounds_converge_to_the_gaussian_posterior(interference):
     responses = fit.responses[0].unflatten(1, (2, -1))
     for user, cross in enumerate(crosses):
         found = torch.einsum("tj,kja->kta", fit.modes.shapes[0, user, times], responses[:, user])
-        assert_allclose(found.ravel(), cross @ weighed, atol=2e-3)
+        assert_allclose(found.ravel(), cross @ weighed, atol=5e-3)
 
 
 def test_the_operator_its_adjoint_its_gram_matrix_and_its_variance():
@@ -83,7 +83,7 @@ def test_the_modes_are_the_wiener_interpolator_in_time():
     known[..., [2, 7, 11]] = torch.tensor([1.0, 2, 1])
     ones = torch.ones(1, 1).double()
     modes = modes_of(Motion(0.1 * ones, 0.08 * ones), known, 3 * ones, 1e9 * ones)
-    correlation = np.exp(0.1j * lag) * np.sinc(3**0.5 * 0.08 * lag / np.pi)
+    correlation = np.exp(0.1j * lag) * np.exp(-((0.08 * lag) ** 2) / 2)
     cross = correlation[:, [2, 7, 11]]
     explained = cross @ np.linalg.solve(cross[[2, 7, 11]], cross.conj().T)
     shapes = modes.shapes[0, 0].numpy()

@@ -97,7 +97,7 @@ def test_the_subspace_holds_every_delay_of_the_window(window):
     delays = window.first_tap + np.linspace(-0.5, window.num_taps - 0.5, 57)
     turns = np.outer(delays, range(window.carriers)) / window.carriers
     responses = torch.tensor(np.exp(-2j * np.pi * turns))
-    space = subspace(window, torch.complex128, responses.device)
+    space = subspace(window, responses, torch.complex128)
     kept = to_carriers(from_carriers(responses, space, window), space, window)
     assert (kept - responses).abs().square().mean(-1).max() < 1e-6
 

@@ -84,7 +84,7 @@ def test_reading_clean_symbols_is_their_posterior():
     posterior = np.exp(-(abs(seen[0, :, None] - points) ** 2) / 0.09)
     modulation = Modulation(torch.tensor([16]), *torch.tensor([[1.5], [0]]).double())
     ones = torch.ones(1, 200).double()
-    read = read_symbols(torch.tensor(seen), 0.09 * ones, ones > 0, modulation, [16])
+    read = read_symbols(torch.tensor(seen), 0.09 * ones, ones > 0, modulation)
     # Only the small chance that an element is empty or junk sets them apart.
     assert abs(read.mean[0].numpy() - posterior @ points / posterior.sum(1)).mean() < 0.005
 

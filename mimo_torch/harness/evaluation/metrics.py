@@ -124,9 +124,9 @@ def _resampled_means(values: np.ndarray, weight: np.ndarray | None = None) -> np
     """Bootstrap means. The seed is fixed, so equal lengths get the same resamples."""
     generator = np.random.default_rng(0)
     draws = (generator.integers(len(values), size=len(values)) for _ in range(_RESAMPLES))
-    return np.array(
-        [np.average(values[d], weights=None if weight is None else weight[d]) for d in draws]
-    )
+    if weight is None:
+        return np.array([values[draw].mean() for draw in draws])
+    return np.array([values[draw] @ weight[draw] / weight[draw].sum() for draw in draws])
 
 
 def _mean_with_interval(name: str, values: np.ndarray) -> dict[str, float]:
