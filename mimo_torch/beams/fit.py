@@ -13,6 +13,7 @@ from mimo_torch.beams.messages import (
     across_antennas,
     across_delays,
     filtered,
+    least_residual,
 )
 from mimo_torch.beams.motion import Motion, learned_motion, modes_of
 from mimo_torch.beams.noise import Noise
@@ -30,7 +31,7 @@ _NEGLIGIBLE = 0.2  # of the same: the least power around a delay that keeps it
 _DIRECTED = 3.5  # deviations by which the beams' powers must differ for directions to be used
 _WHITE_START = 0.2
 _EXCHANGES = 3
-_OPTIMISM, _OVERFIT = 1.1, 0.2
+_OPTIMISM, _OVERFIT = 1.1, 0.13
 
 
 class Fit:
@@ -232,11 +233,7 @@ class Fit:
         posterior = self.steering.variance(self.posterior.covariance)
         # The prior was fitted to this very noise, so only part of its promised gain is real.
         gain = (self.white_error / self.mean_error().clamp_min(TINY)).clamp(1, 1e3)
-        error = (
-            power(shapes)
-            @ posterior
-            * (_OPTIMISM * gain ** (_OVERFIT / self.panel.copies**0.5))[..., None, None]
-        )
+        error = power(shapes) @ posterior * (_OPTIMISM * gain**_OVERFIT)[..., None, None]
         level = self.channel_power()[..., None] * self.modes.unmodelled
         return Channel(self.responses, shapes, (error + level[..., None]).to(like))
 
@@ -270,18 +267,26 @@ class Fit:
         return self.freedom() * self.noise.level[:, None] * self.crowding / total
 
     def _settle(self) -> None:
-        """Pass the means back and forth a few more times, through the matrices at hand."""
+        """Bring the two steps' means to agree, through the matrices at hand."""
         posterior, (mean, variance) = self.posterior, self.belief
-        gains, variance = posterior.gains, variance.clamp_min(TINY)[..., None]
-        for _ in range(_EXCHANGES):
-            seen, fresh = (
-                gains + (gains - mean) * (self.filtered_noise[..., None] / variance),
-                torch.zeros_like(mean),
-            )
+        variance = variance.clamp_min(TINY)[..., None]
+
+        def reply(mean: Tensor, gains: Tensor) -> Tensor:
+            """What the step across antennas would answer, less what it was told."""
+            seen = gains + (gains - mean) * (self.filtered_noise[..., None] / variance)
+            fresh = torch.zeros_like(mean)
             for entries, removal in self.filters:
                 fresh = fresh.index_put(entries, filtered(seen[entries], removal))
-            change = (fresh - mean) / 2
-            gains, mean = gains + posterior.covariance @ (change / variance), mean + change
+            return fresh - mean
+
+        def moved(change: Tensor) -> Tensor:
+            return posterior.covariance @ (change / variance)
+
+        weights = posterior.determined[..., None] / (variance + self.filtered_noise[..., None])
+        change = least_residual(
+            lambda x: -reply(x, moved(x)), reply(mean, posterior.gains), weights, _EXCHANGES
+        )
+        gains, mean = posterior.gains + moved(change), mean + change
         seen = posterior.seen._replace(mean=mean + (gains - mean) / posterior.determined[..., None])
         self.posterior, self.belief = (
             posterior._replace(gains=gains, seen=seen),

@@ -157,6 +157,31 @@ def hermitian_inverse(matrix: Tensor) -> Tensor:
     return half.mH @ half
 
 
+def least_residual(
+    apply: Callable[[Tensor], Tensor], residual: Tensor, weights: Tensor, steps: int
+) -> Tensor:
+    """Steps of GCR towards ``apply(x) = residual``, for each user and mode.
+
+    Neighbouring delays share their directions, so plain repetition can swing ever wider. These
+    steps cannot: each lowers the weighted residual.
+    """
+
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        return (a.conj() * b).real.mul(weights).sum((-2, -1), keepdim=True)
+
+    total, basis = torch.zeros_like(residual), []  # type: ignore[var-annotated]
+    for _ in range(steps):
+        direction, image = residual, apply(residual)
+        for old_direction, old_image, old_size in basis:
+            share = inner(old_image, image) / old_size
+            direction, image = direction - share * old_direction, image - share * old_image
+        size = inner(image, image) + TINY
+        length = inner(image, residual) / size
+        total, residual = total + length * direction, residual - length * image
+        basis.append((direction, image, size))
+    return total
+
+
 def _conjugate_gradients(
     apply: Callable[[Tensor], Tensor], precondition: Tensor, residual: Tensor
 ) -> Tensor:

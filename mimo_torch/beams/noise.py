@@ -10,6 +10,7 @@ from mimo_torch.ofdm.inputs import holds
 from mimo_torch.screening.statistics import chance_level, masked_quantile
 
 _MARGIN = 1.35  # over the largest eigenvalue that white noise gives
+_FEWEST_ROWS = 30  # with fewer, a path that the fit has missed passes for an interferer
 _DEAD = 1e6  # the noise that stands for an antenna which hears nothing
 
 
@@ -86,6 +87,7 @@ def spiked(
         torch.arange(size, 0, -1, device=values.device)
         <= (free.clamp_max(1.5 * size) / 2)[:, None, None]
     )
+    possible &= (free >= _FEWEST_ROWS)[:, None, None]
     for _ in range(6):
         count = strong.sum(-1).double().mean(-1)
         rest = (values * ~strong).sum(-1).mean(-1) / (size * alive_share - count).clamp_min(1)

@@ -123,8 +123,10 @@ def _learned(matched: Tensor, weights: Tensor, allowed: Tensor) -> Scan:
     if not holds(stray := ((found > 0) & ~near).any(-1)):
         return Scan(found, noise_var)
     narrow = CircleModel(matched, weights, near)
-    loss = (narrow.misfit() - wide.misfit()) * (weights > 0).sum(-1)
-    wins = stray & (loss < 0.3 + 12 / matched.shape[1])
+    pilots, samples = (weights > 0).sum(-1), matched.shape[1]
+    # In nats at one antenna: what free delays gain by fitting the sample covariance's own scatter.
+    chance = 0.3 + (pilots**2 / samples).clamp_max(1) + 8 / samples
+    wins = stray & ((narrow.misfit() - wide.misfit()) * pilots < chance)
     return Scan(
         narrow.significant().where(wins[:, None], found),
         narrow.noise_var.to(weights).where(wins, noise_var),

@@ -18,7 +18,7 @@ from mimo_torch.screening.statistics import chance_level, circular_mean, masked_
 
 TOLERANCE = 3.3  # a little below the promised factor of 4, since the measurement scatters
 _GROUP = 16  # antennas that equalise a run of carriers together
-_SHORTEST_RUN = 32
+_SHORTEST_RUN = 16
 LOCKED = 0.4  # the distance to the nearest point, over that of data which ignore the points
 WRONG_NOISE = 8.0  # a told noise variance this many times too high is a mistake
 _PROBES = 48

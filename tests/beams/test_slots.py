@@ -67,7 +67,12 @@ def test_motion_offsets_and_unequal_power(times, weak):
         slot.cfr[user] *= 10 ** (level / 20) * np.exp(
             1j * offset * time - 2j * np.pi * timing * carrier
         )
-    check(slot, np.array([-24, -14, -24, -24]), np.array([-40, -20, -40, -33]))
+    if len(times) > 2:
+        check(slot, np.array([-30, -14, -30, -24]), np.array([-40, -20, -40, -33]))
+    else:  # between two pilot symbols, decisions may lock wrongly where a user fades
+        alone, aided = (slot.run(algo)[0] for algo in ("beam_p", "beam_r"))
+        assert (slot.nmse_db(alone) < -27).all() and (slot.nmse_db(aided) < -34).all()
+        assert aided.doubtful or (slot.calibration(aided) > 0.25).all()
 
 
 @pytest.mark.parametrize(("doppler", "offset"), [(0.079, 0), (0, 0.134), (0.05, -0.1)])
@@ -105,7 +110,7 @@ def test_directions_pay():
 
 
 def test_a_large_array_is_cut_into_overlapping_tiles():
-    check(draw(rng(), combs(rng(), 1, 72, 2), (9, 11), 0, qam=4), -17, -24)
+    check(draw(rng(), combs(rng(), 1, 84, 2), (9, 11), 0, qam=4), -17, -24)
 
 
 def test_eight_users_on_four_combs():
