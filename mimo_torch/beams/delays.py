@@ -77,7 +77,7 @@ def choose_delays(
     inside |= (allowed.sum(-1, keepdim=True) <= _FILLED * cell) & fill
     wanted = (inside | (_window_sum((found > 0).to(found), _MARGIN * cell) > 0)) & allowed
     cells = wanted.sum(-1, keepdim=True) / cell
-    step = (cell * (2 + (cells > _MANY_CELLS).long()) / 4).round().long().clamp_min(1)
+    step = (cell * (2 + (cells > _MANY_CELLS).long()) / 4 + 0.1).long().clamp_min(1)
     wanted &= delay.long() % step == 0
 
     level = _window_sum(found, step / 2) * (step / (2 * (step // 2) + 1))
