@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install run test lint benchmark
+DEVICE ?= cpu
+LOWEST := build/lowest
+
+.PHONY: install run test test-device test-lowest lint benchmark
 
 install: $(VENV)/.installed
 
@@ -16,6 +19,17 @@ run: install
 
 test: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+
+# Compares every estimator on DEVICE with its result on the CPU.
+test-device: install
+	$(BIN)/python -m pytest -q tests/test_devices.py -k agrees --device $(DEVICE)
+
+# The lowest versions that pyproject.toml declares. Sionna needs newer ones, so its tests are skipped.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\),<.*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/pins.txt ".[joblib,submitit]" pytest pytest-xdist
+	$(LOWEST)/bin/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

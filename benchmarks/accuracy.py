@@ -80,6 +80,45 @@ def choices(trials: int) -> None:
     print_table(["reliable_fraction", *shares], [["mb_r, 10 dB", *found]])
 
 
+def printed(trials: int) -> None:
+    algos, rows = ["sabmp", "ib_p", "mb_p", "ib_r", "mb_r"], []
+    for setting in ("snr_db=10", "snr_db=25", "num_taps=32 pilots=8 snr_db=35"):
+        for flag, name in (("false", "defaults"), ("true", "as printed")):
+            found = (
+                run(f"algo={a} channel=sia as_printed={flag} {setting}", trials) for a in algos
+            )
+            rows.append([f"`{setting}`", name, *map(mean_db, found)])
+    print_table(["Setting", "Version", *algos], rows)
+
+
+def designed(trials: int) -> None:
+    rows = []
+    for setting in (
+        "algo=mb_p pilots=8",
+        "algo=ib_r pilots=6",
+        f"algo=joint_p pilots=12 channel=plane_waves {PANEL} {BLIND}",
+    ):
+        found = [
+            run(f"{setting} pilot_pattern={pattern}", trials) for pattern in ("random", "designed")
+        ]
+        rows.append([f"`{setting}`", *map(mean_db, found)])
+    print_table(["Setting", "Random", "Designed"], rows)
+
+
+def directions(trials: int) -> None:
+    """One symbol, told nothing at all."""
+    algos, rows = ["joint_p", "beam_p", "learned_beam_p", "joint_r", "beam_r"], []
+    for setting, share in (
+        (f"channel=cdl {PANEL} pilots=32", 1),
+        ("channel=plane_waves", 0.25),
+        (f"channel=plane_waves channel.calibrated=false {PANEL}", 0.25),
+    ):
+        count = max(1, round(share * trials))
+        found = (run(f"algo={a} {setting} num_taps=auto qam=auto {BLIND}", count) for a in algos)
+        rows.append([f"`{setting}`", count, *map(calibrated, found)])
+    print_table(["Setting", "Trials", *algos], rows)
+
+
 def joint(trials: int) -> None:
     rows = []
     for setting in (
@@ -155,7 +194,10 @@ def breakdown(trials: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (reference, choices, joint, cdl, umi, breakdown)}
+    parts = {
+        part.__name__: part
+        for part in (reference, choices, printed, designed, directions, joint, cdl, umi, breakdown)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--trials", type=int, default=100)

@@ -9,7 +9,7 @@ import torch
 
 from mimo_torch.channels.link import Link, Trials
 from mimo_torch.harness.cli import CONFIG_FOLDER
-from mimo_torch.harness.scenario import build_link, channel_covariance, plain
+from mimo_torch.harness.scenario import build_link, plain
 
 
 def configure(overrides: str = "") -> dict:
@@ -48,17 +48,8 @@ def print_table(header: list[str], rows: list[list]) -> None:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
-def covariances(link: Link, draws: int = 300) -> tuple[torch.Tensor, torch.Tensor]:
-    """Across carriers and across antennas, for unit power, from draws that are not scored."""
-    space = 0
-    for trial in range(10**6, 10**6 + draws):
-        cfr = link.channel(trial).cfr
-        space += cfr @ cfr.mH / cfr.abs().square().mean() / cfr.shape[1] / draws
-    return channel_covariance(link, draws), space
-
-
 def sionna_estimator(
-    link: Link, kind: str, frequency=None, space=None, device: str = "cpu"
+    link: Link, kind: str, frequency=None, device: str = "cpu"
 ) -> Callable[[Trials], torch.Tensor]:
     """Sionna's ``ls`` or ``lmmse``, told the noise, on a link with evenly spaced pilots."""
     from sionna.phy import ofdm
@@ -71,30 +62,18 @@ def sionna_estimator(
     if kind == "ls":
         estimator = ofdm.LSChannelEstimator(grid, "lin", device=device)
     else:
-        matrices = [
-            m if m is None else m.to(device, ones.dtype) for m in (ones[0, :, :1], frequency, space)
-        ]
-        order = "f-t" if space is None else "s-f-t"
-        estimator = ofdm.LMMSEChannelEstimator(grid, *matrices, order=order, device=device)
+        in_time, frequency = ones[0, :, :1].to(device), frequency.to(device, ones.dtype)
+        estimator = ofdm.LMMSEChannelEstimator(grid, in_time, frequency, order="f-t", device=device)
 
-    # Sionna's pilots are fixed and its covariances are for unit power; `run` converts to that.
+    # All antennas pass through one linear filter. Reading it off once, from unit pilots, gives the
+    # same estimates as Sionna's solving for every antenna anew.
     noise_var = torch.tensor(10 ** (-link.snr_db / 10), device=device)
-
-    def call(y: torch.Tensor) -> torch.Tensor:
-        return estimator(y[:, None, :, None], noise_var)[0].reshape(y.shape)
-
-    # Without a spatial filter all antennas pass through one linear filter. Reading it off once,
-    # from unit pilots, gives the same estimates as Sionna's solving for every antenna anew.
-    matrix = (
-        None
-        if space is not None
-        else call(torch.eye(link.window.carriers)[None, index].to(ones).to(device))
-    )
+    units = torch.eye(link.window.carriers)[None, None, index, None].to(ones).to(device)
+    matrix = estimator(units, noise_var)[0].reshape(len(index), -1)
 
     def run(trials: Trials) -> torch.Tensor:
-        scale = trials.cfr.abs().square().mean((1, 2), keepdim=True).sqrt()
         y = trials.observation.y * trials.observation.pilot_grid[:, None].conj()
-        return call(y / scale) * scale if matrix is None else y[..., index] @ matrix
+        return y[..., index] @ matrix
 
     return run
 

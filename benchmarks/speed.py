@@ -11,20 +11,18 @@ from pathlib import Path
 import numpy as np
 import torch
 from common import (
-    clock,
-    covariances,
     link_for,
     median_seconds,
     nmse_db,
     print_table,
-    sionna_estimator,
 )
+from operations import Operations
 
 import mimo_torch
 from mimo_torch.paper.equations import pilot_equations
 from mimo_torch.paper.pursuit import Pursuit
 
-TARGETS = {"ib_p": 15, "mb_p": 22, "learned_p": 35, "ib_r": 50, "mb_r": 57, "joint_r": 50}
+ALGOS = ("ib_p", "mb_p", "learned_p", "ib_r", "mb_r", "joint_p", "joint_r")
 
 
 def through_estimate(algo: str, overrides: str, device: str, count: int = 4, **options):
@@ -39,12 +37,36 @@ def through_estimate(algo: str, overrides: str, device: str, count: int = 4, **o
 
 def ratios(device: str) -> None:
     rows = []
-    for algo, target in TARGETS.items():
+    for algo in ALGOS:
         call, trials = through_estimate(algo, "", device)
+        estimator, topology = mimo_torch.build_estimator(algo), mimo_torch.Topology.grid(20, 20)
+        estimate = estimator(trials.observation, topology)
         calls = {"fft": partial(torch.fft.fft, trials.observation.y), "ours": call}
-        fft, ours = median_seconds(calls, 21, device).values()
-        rows.append([algo, f"{ours * 1e3:.1f}", f"{fft * 1e3:.2f}", f"{ours / fft:.1f}", target])
-    print_table(["Estimator", "ms", "FFT, ms", "FFTs", "Target"], rows)
+        calls["check"] = partial(estimator.check, trials.observation, estimate, topology)
+        fft, ours, check = median_seconds(calls, 5 if algo == "joint_p" else 15, device).values()
+        figures = f"{ours * 1e3:.1f}", f"{fft * 1e3:.2f}", f"{ours / fft:.1f}"
+        rows.append([f"`{algo}`", *figures, f"{check / (ours - check):.0%}"])
+    print_table(["Estimator", "ms", "FFT, ms", "FFTs", "The self-check adds"], rows)
+
+
+def operations(device: str) -> None:
+    """Kernel launches and host synchronisations of one call, for 2 and for 6 equal problems."""
+    rows = []
+    for algo in (*ALGOS, "beam_p", "beam_r"):
+        channel = "channel=plane_waves" if algo.startswith("beam") else ""
+        call, _ = through_estimate(
+            algo, f"array.rows=4 array.cols=4 carriers=128 num_taps=16 {channel}", device, 1
+        )
+        counts = []
+        for trials in (2, 2, 6):
+            arguments = (x.expand(trials, *x.shape[1:]) for x in call.args[:3])
+            with Operations() as seen:
+                mimo_torch.estimate(*arguments, algo, num_taps=16)
+            counts.append(seen.counts)
+        rows.append(
+            [f"`{algo}`", *(f"{counts[1][k]:,}, {counts[2][k]:,}" for k in ("launches", "syncs"))]
+        )
+    print_table(["Estimator", "Launches", "Synchronisations"], rows)
 
 
 def omp(device: str) -> None:
@@ -102,27 +124,10 @@ def omp(device: str) -> None:
         )
 
 
-def sionna(device: str) -> None:
-    """One trial and one call each, under the memory profiler: Sionna's takes up to a minute."""
-    rows = []
-    for side in (8, 16):
-        scenario = f"channel=cdl pilots=32 array.rows={side} array.cols={side}"
-        ours, trials = through_estimate("joint_p", scenario, device, count=1, noise_var=None)
-        even = link_for(f"{scenario} pilot_pattern=uniform")
-        theirs = sionna_estimator(even, "lmmse", *covariances(even, 100), device=device)
-        calls = {"joint_p": lambda ours=ours: ours().cfr}
-        calls["Sionna LMMSE"] = partial(theirs, even.simulate([0]).to(device))
-        for name, call in calls.items():
-            cfr, seconds, peak = _profiled(call, device)
-            figures = f"{seconds:.2f}", f"{peak / 1e6:.0f}", f"{nmse_db(cfr, trials.cfr):.1f}"
-            rows.append([f"{side} x {side}", name, *figures])
-    print_table(["Array", "Estimator", "Seconds", "Peak tensor MB", "NMSE, dB"], rows)
-
-
 def scaling(device: str) -> None:
     changes = {"base": "", "antennas": "array.rows=200", "carriers": "carriers=5120"}
     rows = []
-    for algo in TARGETS:
+    for algo in ALGOS:
         calls = {
             name: through_estimate(algo, change, device)[0] for name, change in changes.items()
         }
@@ -145,19 +150,8 @@ def command(device: str) -> None:
     print(f"\nevaluate.py {whole:.1f} s, imports {imports:.1f} s, ratio {whole / imports:.2f}")
 
 
-def _profiled(call, device: str) -> tuple[torch.Tensor, float, int]:
-    """The result, the seconds, and the most bytes of new tensors that were held at once."""
-    with torch.profiler.profile(profile_memory=True) as profile:
-        start = clock(device)
-        result = call()
-        seconds = clock(device) - start
-    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
-    return result, seconds, np.cumsum(changes).max()
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (ratios, omp, sionna, scaling, command)}
+    parts = {part.__name__: part for part in (ratios, omp, scaling, operations, command)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--device", default="cpu")

@@ -167,7 +167,7 @@ def estimate_slot(
 
     Returns:
         An ``Estimate``. ``cfr`` and ``error_var`` are ``[..., users, rows, cols, symbols,
-        carriers]``; from a data-aided estimator, ``symbols`` is ``[..., users, symbols, carriers]``.
+        carriers]``. A data-aided estimator adds ``symbols [..., users, symbols, carriers]``.
     """
     one_of("carrier_order", carrier_order, ORDERS)
     estimator, shape = build_estimator(algo, rounds, **options), shape_of(y)
@@ -177,7 +177,8 @@ def estimate_slot(
     dual = whole("polarisations", polarisations, 1, 2) == 2
     if dual and shape[-array_axes - 3 : -array_axes - 2] != (2,):
         raise InputError(
-            f"with polarisations=2, y must have shape [..., 2, rows, cols, symbols, carriers], not {list(shape)}"
+            "with polarisations=2, y must have shape [..., 2, rows, cols, symbols, carriers], "
+            f"not {list(shape)}"
         )
     told = {"qam": qam, "num_taps": num_taps, "first_tap": first_tap, "noise_var": noise_var}
     slot = observe_slot(y, sent, antenna_axes=array_axes + dual, dtype=dtype, **told)

@@ -1,5 +1,6 @@
 import os
 import sys
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -7,6 +8,15 @@ import torch
 # The tests run in parallel processes, on problems too small for threads.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="what test_devices.py compares with the CPU")
+
+
+# Sionna is an extra.
+if find_spec("sionna") is None:
+    collect_ignore = ["test_sionna.py", "harness/evaluation/test_scenarios.py"]
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Run a one-symbol estimator on a slot: each user on each of its pilot symbols, then across time."""
+"""A one-symbol estimator on a slot: each user on each pilot symbol, then across time."""
 
 from dataclasses import replace
 
@@ -25,7 +25,7 @@ _MUCH_WORSE = 8.0  # a pilot symbol with this many times another's error on a ca
 def check_streams(estimator: Screened, slot: Slot) -> None:
     if estimator.decodes_data and holds(slot.is_data.sum(1) > 1):
         raise InputError(
-            f"this estimator decodes the data, which works for one stream only; with {slot.pilots.shape[1]} "
+            "this estimator decodes the data, which works for one stream only; with several, "
             "choose beam_r, or a pilot-only estimator such as joint_p"
         )
 
@@ -111,8 +111,8 @@ def _across_time(
         torch.stack([getattr(e, n) for e in estimates], 2) for n in ("cfr", "error_var")
     )
     every, typical = np.arange(is_sent.shape[1]), error_var.mean(1)
-    lines = np.stack([np.interp(every, times, one) for one in np.eye(len(times))], -1)
-    lines = torch.as_tensor(np.full_like(lines, 1) if static else lines + 1e-9).to(typical)
+    straight = np.stack([np.interp(every, times, one) for one in np.eye(len(times))], -1)
+    lines = torch.as_tensor(np.full_like(straight, 1) if static else straight + 1e-9).to(typical)
     usable = typical <= _MUCH_WORSE * typical.amin(1, keepdim=True)
     weights = lines[None, :, :, None] * usable[:, None]
     weights = weights / weights.sum(2, keepdim=True)  # [trials, symbols, pilot symbols, carriers]
@@ -123,12 +123,11 @@ def _across_time(
     change = (weights * (to_pilots[..., None] - between[:, None] @ weights / 2)).sum(2)
     error_var = _mixed(weights**2, error_var) + (strength * change.clamp_min(0))[:, None]
 
-    first, end = (
-        torch.stack([e.first_tap + extra * e.num_taps for e in estimates])  # type: ignore[operator]
-        for extra in (0, 1)
+    firsts, lengths = (
+        torch.stack([getattr(e, n) for e in estimates]) for n in ("first_tap", "num_taps")
     )
-    first, cfr = first.amin(0), _mixed(weights, cfr)
-    length = (end.amax(0) - first).clamp_max(cfr.shape[-1])
+    first, cfr = firsts.amin(0), _mixed(weights, cfr)
+    length = ((firsts + lengths).amax(0) - first).clamp_max(cfr.shape[-1])
     noise_var = torch.stack([e.noise_var for e in estimates]).mean(0)
     return Estimate(
         cfr, window_taps(cfr, first, length), error_var, noise_var, first_tap=first, num_taps=length

@@ -136,7 +136,7 @@ class DataFit:
         return _either(wins, aided._replace(error=error), first)
 
     def _borne_out(self, aided: Channel, gain: Tensor, decoded: Tensor) -> Tensor:
-        """bool ``[trials, users]``: it is near the pilots' estimate, or has proof that it is better.
+        """bool ``[trials, users]``: it is near the pilots' estimate, or proves to be better.
 
         The proof is to fit the pilots as well, and to decode the data or leave less of them over.
         """

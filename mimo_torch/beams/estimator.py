@@ -1,4 +1,4 @@
-"""``beam_p`` and ``beam_r``: a Gaussian prior over delay, direction and time, learned from the slot.
+"""``beam_p`` and ``beam_r``: a prior over delay, direction and time, learned from the slot.
 
 ``docs/beams.md`` describes the method.
 """

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mimo_torch.beams.antenna_step import AntennaStep
 from mimo_torch.beams.delays import choose_delays, on_grid, overlap, sharpened
 from mimo_torch.beams.detection import Channel
 from mimo_torch.beams.messages import (
@@ -10,17 +11,13 @@ from mimo_torch.beams.messages import (
     Evidence,
     Posterior,
     Prior,
-    across_antennas,
     across_delays,
-    filtered,
-    least_residual,
 )
 from mimo_torch.beams.motion import Motion, learned_motion, modes_of
 from mimo_torch.beams.noise import Noise
 from mimo_torch.beams.panel import Panel, directedness
 from mimo_torch.beams.physics import Equations, Known, Steering
 from mimo_torch.beams.sharing import FixedSharing, Neighbours
-from mimo_torch.blocks import block_rows, even_slices
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.screening.scan import scan_residual
@@ -30,8 +27,7 @@ _FAINT = 0.03  # of the noise on one delay: the power that an untried delay star
 _NEGLIGIBLE = 0.2  # of the same: the least power around a delay that keeps it
 _DIRECTED = 3.5  # deviations by which the beams' powers must differ for directions to be used
 _WHITE_START = 0.2
-_EXCHANGES = 3
-_OPTIMISM, _OVERFIT = 1.1, 0.13
+_OPTIMISM, _OVERFIT = 1.1, 0.13  # the error is this factor, and this power of the gain, higher
 
 
 class Fit:
@@ -44,10 +40,9 @@ class Fit:
 
     posterior: Posterior
     prior: Prior
-    evidence: Evidence
+    antennas: AntennaStep
     belief: Belief
     level: Tensor
-    filters: list[tuple[tuple[Tensor, ...], Tensor]]
 
     def __init__(self, panel: Panel, motion: Motion, noise: Noise) -> None:
         self.panel, self.motion, self.noise = panel, motion, noise
@@ -129,7 +124,7 @@ class Fit:
         self.gram = self.steering.gram(self.equations.weights)
 
     def _restart(self, start: Tensor | None) -> None:
-        """New delays have no gains yet. Until they have, ``start`` stands in for the other users."""
+        """New delays have no gains yet, so ``start`` stands in for the other users."""
         self.gram = self.steering.gram(self.equations.weights)
         self.overlap = overlap(self.gram[:, :, 0]).to(self.responses.real.dtype)
         self.gains = self.gram.new_zeros(*self.gram.shape[:-1], self.responses.shape[-1])
@@ -209,11 +204,11 @@ class Fit:
         self.prior = Prior(even, level * _WHITE_START)
         self.needs_rounds = self.noise.shape is not None or holds(self.directed)
         if self.needs_rounds:
-            _, self.evidence = self._across_antennas()
+            self.antennas = self._across_antennas()
 
     def beam_round(self, sharing: FixedSharing, number: int) -> None:
         """Share the last evidence, filter across antennas, and solve across delays."""
-        found, expected = (Prior(*(x.sum(2) for x in part)) for part in self.evidence)
+        found, expected = (Prior(*(x.sum(2) for x in part)) for part in self.antennas.evidence)
         graph = Neighbours(self.overlap, self.panel.copies, self.panel.places, number)
         cells, white = sharing(self.prior, Evidence(found, expected), graph)
         directed = self.directed[..., None]
@@ -221,11 +216,13 @@ class Fit:
             cells * directed[..., None, None], white.where(directed, self.white_level.to(white))
         )
         self.level = self.prior.power.double()
-        fresh, self.evidence = self._across_antennas()
-        # Neighbouring delays share their directions, so undamped means swing ever wider.
+        self.antennas = self._across_antennas()
+        fresh = self.antennas.belief
         self.belief = Belief((fresh.mean + self.belief.mean) / 2, fresh.variance)
         self.solve()
-        self._settle()
+        self.posterior, self.belief = self.antennas.settled(self.posterior, self.belief)
+        self.gains = self.posterior.gains
+        self.responses = self.steering.responses(self.gains)
 
     def estimate(self) -> Channel:
         """The channel so far, with the error that it is expected to have."""
@@ -245,81 +242,21 @@ class Fit:
 
     def antenna_errors(self) -> Tensor:
         """``[trials, users, antennas]``: each one's error over the mean in whitened noise."""
-        total = torch.ones_like(self.gains.real[:, :, 0, 0])
         if self.noise.shape is None:
-            return total
-        total, weight = total * TINY, torch.full_like(total[..., :1], TINY)
-        for entries, removal in self.filters:
-            shape, variance = self.noise.shape[entries[0]], self.belief.variance[entries][:, None]
-            kept = variance / (variance + self.filtered_noise[entries][:, None])
-            removed = (removal * shape.conj()).real.sum(-1).flatten(1) * (1 - kept)
-            own = (shape.diagonal(dim1=-2, dim2=-1).real.flatten(1) - removed) / kept.clamp_min(
-                1e-6
-            )
-            determined = self.posterior.determined[entries][:, None]
-            total = total.index_put(entries[:2], own.clamp_min(0) * determined, accumulate=True)
-            weight = weight.index_put(entries[:2], determined, accumulate=True)
-        return total / weight
+            return torch.ones_like(self.gains.real[:, :, 0, 0])
+        return self.antennas.relative_errors(self.noise.shape, self.posterior.determined)
 
     def mean_error(self) -> Tensor:
         """``[trials, users]``: the posterior variance, averaged over what is known."""
         total = self.equations.weights[:, :, 0].sum(-1).clamp_min(TINY)
         return self.freedom() * self.noise.level[:, None] * self.crowding / total
 
-    def _settle(self) -> None:
-        """Bring the two steps' means to agree, through the matrices at hand."""
-        posterior, (mean, variance) = self.posterior, self.belief
-        variance = variance.clamp_min(TINY)[..., None]
-
-        def reply(mean: Tensor, gains: Tensor) -> Tensor:
-            """What the step across antennas would answer, less what it was told."""
-            seen = gains + (gains - mean) * (self.filtered_noise[..., None] / variance)
-            fresh = torch.zeros_like(mean)
-            for entries, removal in self.filters:
-                fresh = fresh.index_put(entries, filtered(seen[entries], removal))
-            return fresh - mean
-
-        def moved(change: Tensor) -> Tensor:
-            return posterior.covariance @ (change / variance)
-
-        weights = posterior.determined[..., None] / (variance + self.filtered_noise[..., None])
-        change = least_residual(
-            lambda x: -reply(x, moved(x)), reply(mean, posterior.gains), weights, _EXCHANGES
-        )
-        gains, mean = posterior.gains + moved(change), mean + change
-        seen = posterior.seen._replace(mean=mean + (gains - mean) / posterior.determined[..., None])
-        self.posterior, self.belief = (
-            posterior._replace(gains=gains, seen=seen),
-            self.belief._replace(mean=mean),
-        )
-        self.gains, self.responses = gains, self.steering.responses(gains)
-
-    def _across_antennas(self) -> tuple[Belief, Evidence]:
-        """On the live entries alone, in blocks of bounded memory."""
-        shares, seen, panel = self.modes.shares, self.posterior.seen, self.panel
+    def _across_antennas(self) -> AntennaStep:
+        shares = self.modes.shares
         live = self.steering.delays.live[:, :, None] & (shares[..., None] > 0)
-        trial, user, mode, delay = entries = live.nonzero(as_tuple=True)
-        shape, size = self.noise.shape, panel.places**2
-        width = size if shape is None else size * panel.tiles * panel.polarisations**2
-        parts, self.filters, self.filtered_noise = [], [], seen.variance
-        for block in even_slices(len(trial), block_rows(width // 4 + 1, trial.device)):
-            b, u, j, d = trial[block], user[block], mode[block], delay[block]
-            belief, (found, expected), removal = across_antennas(
-                Belief(seen.mean[b, u, j, d], seen.variance[b, u, j, d]),
-                Prior(self.prior.cells[b, u, d], self.prior.white[b, u, d]),
-                shares[b, u, j],
-                panel,
-                None if shape is None else shape[b],
-            )
-            self.filters.append(((b, u, j, d), removal))
-            parts.append((*belief, *found, *expected))
-        whole = [
-            columns[0]
-            .new_zeros(*live.shape, *columns[0].shape[1:])
-            .index_put(entries, torch.cat(columns))
-            for columns in zip(*parts, strict=True)
-        ]
-        return Belief(*whole[:2]), Evidence(Prior(*whole[2:4]), Prior(*whole[4:]))
+        return AntennaStep(
+            self.posterior.seen, self.prior, shares, live, self.panel, self.noise.shape
+        )
 
     def _white_variance(self) -> Tensor:
         return self.level[:, :, None] * self.modes.shares[..., None]

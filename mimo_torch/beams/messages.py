@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.panel import Panel
+from mimo_torch.beams.solvers import conjugate_gradients, hermitian_inverse
 from mimo_torch.complexmath import TINY, power
 
 _LEAST_SHARE = 1e-12
@@ -83,7 +84,7 @@ def across_delays(
     if coupled is None:
         gains = start + covariance @ residual
     else:
-        gains = start + _conjugate_gradients(
+        gains = start + conjugate_gradients(
             lambda x: coupled(x) + x / variance[..., None], covariance, residual
         )
     determined = (1 - undetermined).clamp_min(_LEAST_SHARE)
@@ -146,58 +147,3 @@ def filtered(mean: Tensor, removal: Tensor) -> Tensor:
     """``mean - removal mean``, for ``[entries, antennas]`` and ``[entries, tiles or 1, n, n]``."""
     by_tile = mean.view(*removal.shape[:2], -1, removal.shape[-1])
     return mean - (by_tile @ removal.mT).flatten(1)
-
-
-def hermitian_inverse(matrix: Tensor) -> Tensor:
-    factor = torch.linalg.cholesky_ex(matrix).L
-    if factor.is_cpu:  # faster, but elsewhere its error check would wait for the device
-        return torch.cholesky_inverse(factor)
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    half = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return half.mH @ half
-
-
-def least_residual(
-    apply: Callable[[Tensor], Tensor], residual: Tensor, weights: Tensor, steps: int
-) -> Tensor:
-    """Steps of GCR towards ``apply(x) = residual``, for each user and mode.
-
-    Neighbouring delays share their directions, so plain repetition can swing ever wider. These
-    steps cannot: each lowers the weighted residual.
-    """
-
-    def inner(a: Tensor, b: Tensor) -> Tensor:
-        return (a.conj() * b).real.mul(weights).sum((-2, -1), keepdim=True)
-
-    total, basis = torch.zeros_like(residual), []  # type: ignore[var-annotated]
-    for _ in range(steps):
-        direction, image = residual, apply(residual)
-        for old_direction, old_image, old_size in basis:
-            share = inner(old_image, image) / old_size
-            direction, image = direction - share * old_direction, image - share * old_image
-        size = inner(image, image) + TINY
-        length = inner(image, residual) / size
-        total, residual = total + length * direction, residual - length * image
-        basis.append((direction, image, size))
-    return total
-
-
-def _conjugate_gradients(
-    apply: Callable[[Tensor], Tensor], precondition: Tensor, residual: Tensor
-) -> Tensor:
-    def inner(a: Tensor, b: Tensor) -> Tensor:
-        return (a.conj() * b).real.sum((1, 2, 3, 4), keepdim=True).clamp_min(TINY)
-
-    total, direction, previous = (
-        torch.zeros_like(residual),
-        torch.zeros_like(residual),
-        residual.real.new_ones(()),
-    )
-    for _ in range(3):
-        preferred = precondition @ residual
-        size = inner(residual, preferred)
-        direction = preferred + direction * (size / previous)
-        image = apply(direction)
-        length = size / inner(direction, image)
-        total, residual, previous = total + length * direction, residual - length * image, size
-    return total

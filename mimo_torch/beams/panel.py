@@ -68,7 +68,7 @@ class Panel:
         return total / ones.new_zeros(antennas).index_add_(0, self.order, ones)
 
     def covariance(self, cells: Tensor) -> Tensor:
-        """``sum_b cells_b a_b a_b^H``: ``[..., *beams]`` to complex128 ``[..., places, places]``."""
+        """``sum_b cells_b a_b a_b^H``: ``[..., *beams]`` to ``[..., places, places]``."""
         lags = torch.fft.fft2(cells.double()).flatten(-2)
         return lags.index_select(-1, self._lags()).unflatten(-1, (self.places, self.places))
 

@@ -42,7 +42,7 @@ class Known(NamedTuple):
 
 
 class Equations:
-    """The normal equations between the modes' responses ``[trials, carriers, users x modes, A]``."""
+    """Normal equations for responses ``[trials, carriers, users x modes, antennas]``."""
 
     def __init__(self, known: Known, modes: Modes) -> None:
         self.known, self.modes = known, modes

@@ -193,7 +193,7 @@ def _drop_absent_taps(
 
 
 def has_many_pilots(observation: Observation) -> bool:
-    """Whether a fit in the window's subspace is both accurate and cheaper than one on the pilots."""
+    """Whether a fit in the window's subspace is accurate, and cheaper than one on the pilots."""
     pilots, taps = observation.pilots, observation.window.num_taps
     return pilots >= 2 * taps or (pilots > MANY_PILOTS and 2 * pilots >= 3 * taps)
 

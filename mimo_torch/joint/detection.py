@@ -58,7 +58,7 @@ def strongest_beams(y: Tensor, also: Tensor | None = None) -> Tensor:
 
 
 class Start(NamedTuple):
-    """The pilots' estimate of the strongest ``beams``; ``cfr`` is ``[trials, beams, carriers]`` too.
+    """The strongest ``beams`` and their ``cfr`` by the pilots, ``[trials, beams, carriers]``.
 
     Attributes:
         error_var: ``[trials, 1, carriers]``, at an antenna of the usual power.

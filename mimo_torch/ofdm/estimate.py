@@ -1,5 +1,6 @@
 """What an estimator returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Generic, TypeVar
 
@@ -62,7 +63,9 @@ def of_antennas(estimate: Estimate[Tensor], antennas: slice) -> Estimate[Tensor]
     return Estimate(**{k: x if k in OF_PROBLEM else x[:, antennas] for k, x in arrays.items()})
 
 
-def merged(trials: int, parts: list[tuple[slice | Tensor, Estimate[Tensor]]]) -> Estimate[Tensor]:
+def merged(
+    trials: int, parts: Sequence[tuple[slice | Tensor, Estimate[Tensor]]]
+) -> Estimate[Tensor]:
     """Estimates of some trials each as one; a later part wins. Shorter axes are padded with 0."""
     joined = {}
     for name, like in parts[0][1].arrays().items():

@@ -78,7 +78,7 @@ class Observation:
         if antennas.stop - (antennas.start or 0) == self.y.shape[1]:
             return self
         parts = {name: getattr(self, name) for name in ("y", "noise_var", "tap_prior")}
-        return replace(self, **{k: None if x is None else x[:, antennas] for k, x in parts.items()})
+        return replace(self, **{name: x[:, antennas] for name, x in parts.items() if x is not None})
 
     def to(self, device: torch.device | str) -> Self:
         return replace(self, **{name: value.to(device) for name, value in _tensors(self).items()})

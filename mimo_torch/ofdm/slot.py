@@ -178,12 +178,13 @@ def _check_pilots(pilots: Tensor, is_data: Tensor) -> None:
         *others, last = (mixes[alike][0, :, 0].abs() > 0.2).nonzero()[:, 0].tolist()
         raise InputError(
             f"the pilots cannot separate users {', '.join(map(str, others))} and {last}: they are "
-            "not orthogonal but the same up to a factor, or one is a mix of the others, so the channels are ambiguous"
+            "not orthogonal but the same up to a factor, or one is a mix of the others, so the "
+            "channels are ambiguous"
         )
 
 
 def _find_heard(y: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
-    """``y`` with unused elements zeroed, and bool ``[trials, 1, symbols, carriers]`` of the rest."""
+    """``y`` with unused elements zeroed, and the rest as ``[trials, 1, symbols, carriers]``."""
     total = torch.view_as_real(y).sum(1, keepdim=True).abs().sum(-1)
     ordinary = total.isfinite() & (total > 0)
     if not holds(~total.isfinite()):

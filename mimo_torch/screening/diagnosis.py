@@ -198,7 +198,7 @@ class _Inquiry:
         is_qam = read_symbols(symbols, variance, seen.is_data, found).is_qam
         if masked_mean(is_qam, seen.is_data) < 0.9 or gain < 0.1 or found.blur > 0.3 * found.cell:
             return verdict.NO_QAM
-        if (found.order != self.estimate.qam).any() or abs(gain - 1) > 0.05:
+        if found.order != self.estimate.qam or abs(gain - 1) > 0.05:
             return verdict.other_modulation(order, gain)
         return None
 
@@ -207,7 +207,9 @@ class _Inquiry:
             return None
         between = self.scan.power.view(-1, STEPS)[:, 1:].sum()
         return (
-            verdict.FRACTIONAL if between > min(0.25 * self.total, self.found.error / 2) else None
+            verdict.FRACTIONAL
+            if between > min(0.25 * self.total, float(self.found.error) / 2)
+            else None
         )
 
     def _aliases(self) -> Cause | None:

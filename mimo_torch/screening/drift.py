@@ -67,7 +67,7 @@ def measured_drift(slot: Slot, cfr: Tensor) -> tuple[Tensor, Tensor]:
     counted = (found.free > 0).any(-1).to(per_symbol)
     strength = masked_mean(power(cfr).mean(2), slot.is_sent) * slot.is_sent.any(-1)
     change = (strength * since.to(strength) ** 2).sum(1)
-    # The residual is a constant plus the spread squared times that; nearer symbols fix the constant.
+    # The residual is a constant plus the squared spread times that change.
     centred = change - masked_mean(change, counted)[:, None]
     scatter = masked_mean(per_symbol, counted) / found.free.sum((1, 2)).clamp_min(1).sqrt()
     slope = masked_mean(centred * per_symbol, counted) / masked_mean(centred**2, counted).clamp_min(

@@ -70,7 +70,8 @@ def fit_modulation(
     seen, variance, present = _sample(
         seen, variance, is_data & ~_in_empty_runs(seen, variance, is_data)
     )
-    noise, fits, open_ = masked_mean(variance, present), [], torch.ones_like(present[:, 0])
+    fits: list[tuple[Tensor, ...]] = []
+    noise, open_ = masked_mean(variance, present), torch.ones_like(present[:, 0])
     for order in ORDERS:  # a higher order is tried only while it could be told from the last
         tried = open_ if told is None else open_ | (told == order)
         if not holds(tried) and fits:

@@ -19,7 +19,7 @@ from mimo_torch.screening import outliers
 from mimo_torch.screening.diagnosis import Traits, judge
 from mimo_torch.screening.equalise import equalise
 from mimo_torch.screening.modulation import fit_modulation
-from mimo_torch.screening.verdict import Verdict
+from mimo_torch.screening.verdict import Cause, Verdict
 from mimo_torch.screening.window import find_windows, sampled
 
 _REPAIRS = 4
@@ -45,7 +45,8 @@ class Screened(Estimator):
     ) -> Verdict:
         """Which trials are doubtful; with ``explain``, also the likeliest cause."""
         trials, antennas, carriers = observation.y.shape
-        doubtful, causes = observation.used.new_zeros(trials), []
+        doubtful = observation.used.new_zeros(trials)
+        causes: list[Cause] = []
         if not has_values(observation.y):
             return Verdict(doubtful, [])
         at_once = block_rows(max(1, min(antennas, 32) * carriers // 2), doubtful.device)

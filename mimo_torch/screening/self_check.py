@@ -54,7 +54,7 @@ class Measured(NamedTuple):
 def measure(observation: Observation, estimate: Estimate[Tensor]) -> Measured:
     """From a sample in which each group of antennas sees its own run of carriers."""
     assert estimate.qam is not None
-    sample = _Sample(*observation.y.shape[1:], observation.y.device)
+    sample = _Sample(observation.y.shape[1], observation.window.carriers, observation.y.device)
     y, cfr, predicted = map(sample.of_antennas, (observation.y, estimate.cfr, estimate.error_var))
     pilots, is_data = map(sample.of_carriers, (observation.pilot_grid, observation.is_data))
     used, members = is_data | (pilots != 0), y.shape[2]

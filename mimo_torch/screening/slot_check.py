@@ -111,7 +111,7 @@ def _measure(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Measured, Tens
 
 
 def _rank(residual: Tensor) -> Tensor:
-    """``[trials]``: the share of the antennas that count as independent, below 1 in interference."""
+    """``[trials]``: the share of the antennas that are independent; below 1 in interference."""
     flat = residual.flatten(2)
     covariance = flat @ flat.mH
     total = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1)
@@ -120,7 +120,7 @@ def _rank(residual: Tensor) -> Tensor:
 
 
 def _turn_error(seen: Tensor, is_data: Tensor) -> Tensor:
-    """``[trials, users]``: ``|exp(j turn) - 1|^2``, where a whole symbol's QAM has plainly turned."""
+    """``[trials, users]``: the squared angle by which whole symbols have plainly turned."""
     fourth = fourth_power(seen) * is_data
     total, scatter = fourth.sum(-1), power(fourth).sum(-1).sqrt()
     turn = (total.angle().abs() - 3 * scatter / total.abs().clamp_min(TINY)).clamp_min(0) / 4

@@ -37,8 +37,10 @@ class Sample:
             torch.arange(self.runs, device=device) * (carriers - length) // max(1, self.runs - 1)
         )
         self.carriers = (starts[:, None] + torch.arange(length, device=device)).flatten()
-        grids = (x[:, :, self.times][..., self.carriers] for x in (slot.pilots, slot.is_data))
-        self.slot = Slot(self.of(slot.y), *grids)
+        pilots, is_data = (
+            x[:, :, self.times][..., self.carriers] for x in (slot.pilots, slot.is_data)
+        )
+        self.slot = Slot(self.of(slot.y), pilots, is_data)
 
     def of(self, values: Tensor) -> Tensor:
         """Of ``values [..., antennas, symbols, carriers]``."""
@@ -92,7 +94,7 @@ def with_symbols(slot: Slot, estimate: Estimate[Tensor], detect: bool) -> Estima
 
 
 def decided(slot: Slot, cfr: Tensor, modulation: Modulation) -> Tensor:
-    """``[trials, users, symbols, carriers]``: zero forcing and the nearest points, and the pilots."""
+    """``[trials, users, symbols, carriers]``: the pilots, and decisions by zero forcing."""
     points = nearest_points(fit_symbols(slot, cfr).seen.flatten(0, 1), modulation)
     return points.view_as(slot.pilots).where(slot.is_data, slot.pilots)
 

@@ -1,10 +1,14 @@
 """Small statistical tools that the checks share."""
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 
+Count = TypeVar("Count", Tensor, float)
 
-def chance_level(samples: Tensor | float, deviations: float) -> Tensor | float:
+
+def chance_level(samples: Count, deviations: float) -> Count:
     """What the mean power of ``samples`` Gaussian values exceeds as rarely as that many sigmas.
 
     It is relative to their variance, by Wilson and Hilferty's approximation of the chi-square law.

@@ -141,7 +141,7 @@ def _sent(file: ArrayFile, name: str, layout: Layout) -> tuple[np.ndarray]:
 
 
 def _unused(given: Any, carriers: int, base: int) -> np.ndarray:
-    """bool ``[carriers]`` from a mask, from positions, or from ranges such as ``0:5`` (both ends in)."""
+    """bool ``[carriers]`` from a mask, positions, or ranges such as ``0:5``, ends included."""
     if isinstance(given, np.ndarray) and given.size == carriers and _is_mask(given):
         return given.ravel() != 0
     items = given.ravel().tolist() if isinstance(given, np.ndarray) else given

@@ -179,7 +179,8 @@ def _sizes(capture: Capture, found: dict[str, np.ndarray]) -> str:
     size = capture.layout.size
     array = f"{size('row')} x {size('col')}{' x 2' * (size('polarisation') == 2)} antennas"
     if capture.is_slot:
-        return f"{size('trial')} slots of {found['qam'].shape[1]} users, {array}, {size('symbol')} symbols, {size('carrier')} carriers"
+        grid = f"{size('symbol')} symbols, {size('carrier')} carriers"
+        return f"{size('trial')} slots of {found['qam'].shape[1]} users, {array}, {grid}"
     return f"{size('trial')} trials, {array}, {size('carrier')} carriers"
 
 

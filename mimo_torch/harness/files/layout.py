@@ -10,7 +10,7 @@ from mimo_torch.checks import InputError, within_limit
 from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.harness.files.variable import joined
 
-SYMBOL_AXES = ("trial", "row", "col", "carrier")
+SYMBOL_AXES: tuple[str, ...] = ("trial", "row", "col", "carrier")
 SLOT_AXES = ("trial", "polarisation", "row", "col", "symbol", "carrier")
 _ALIASES = {
     "antenna": "col",

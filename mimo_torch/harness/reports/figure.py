@@ -68,7 +68,8 @@ def draw_sweep(rows: list[Row], layout: Layout) -> Figure:
     size = (max(7.5, 3.5 * columns), (3 if metrics * bands > 1 else 4) * metrics * bands + 1)
     figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(metrics * bands, columns, squeeze=False, sharey="row")
-    painter, legend = _Painter(rows, layout), {}
+    painter = _Painter(rows, layout)
+    legend: dict[str, Any] = {}
     for number in range(bands * columns):
         for place, metric in enumerate(layout.metrics):
             axes = grid[number // columns * metrics + place, number % columns]
@@ -149,7 +150,10 @@ class _Painter:
             name = _in_words(row, self.layout.along).replace("default rounds", "whole array")
             names.setdefault((row[self.layout.x], value), name)  # a default repeats a point
         for rank, (point, name) in enumerate(names.items()):
-            lift = {"xytext": (0, -12 if rank % 2 else 6), "textcoords": "offset points"}
+            lift: dict[str, Any] = {
+                "xytext": (0, -12 if rank % 2 else 6),
+                "textcoords": "offset points",
+            }
             axes.annotate(name, point, color=colour, fontsize=7, ha="center", **lift)
 
     def _variant(self, row: Row) -> tuple[bool, str]:

@@ -79,6 +79,7 @@ def _recording(config: dict[str, Any]) -> Any:
     link = build_link(config)
     if not isinstance(link.source, Recorded) or len(link.source.cfr) < 2:
         raise InputError(
-            "model=beams trains on its own mix of channels, or on channel=recorded with two records or more"
+            "model=beams trains on its own mix of channels, or on channel=recorded "
+            "with two records or more"
         )
     return link.source.cfr, link.topology

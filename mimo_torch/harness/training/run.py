@@ -83,5 +83,6 @@ def _check_resumable(path: str, sharing: Any) -> None:
     if saved.config != sharing.config:
         settings = " and ".join(f"{name}={value}" for name, value in saved.config.items())
         raise InputError(
-            f"{path} was trained with {settings} (hidden=0 is model=linear); resume it with the same"
+            f"{path} was trained with {settings} (hidden=0 is model=linear); "
+            "resume it with the same"
         )

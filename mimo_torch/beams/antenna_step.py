@@ -1,0 +1,96 @@
+"""The step across antennas, for all delays of a fit."""
+
+import torch
+from torch import Tensor
+
+from mimo_torch.beams.messages import Belief, Evidence, Posterior, Prior, across_antennas, filtered
+from mimo_torch.beams.panel import Panel
+from mimo_torch.beams.solvers import least_residual
+from mimo_torch.blocks import block_rows, even_slices
+from mimo_torch.complexmath import TINY
+
+_EXCHANGES = 3
+
+
+class AntennaStep:
+    """Filters the ``live [trials, users, modes, delays]`` entries of ``seen``, block by block.
+
+    Attributes:
+        belief: what it tells the step across delays.
+        evidence: what it tells the sharing.
+    """
+
+    def __init__(
+        self,
+        seen: Belief,
+        prior: Prior,
+        shares: Tensor,
+        live: Tensor,
+        panel: Panel,
+        noise_shape: Tensor | None,
+    ) -> None:
+        entries, size = live.nonzero(as_tuple=True), panel.places**2
+        width = size if noise_shape is None else size * panel.tiles * panel.polarisations**2
+        self._noise, self._filters, parts = seen.variance, [], []
+        for block in even_slices(len(entries[0]), block_rows(width // 4 + 1, live.device)):
+            trial, user, mode, delay = entry = tuple(index[block] for index in entries)
+            belief, (found, expected), removal = across_antennas(
+                Belief(seen.mean[entry], seen.variance[entry]),
+                Prior(prior.cells[trial, user, delay], prior.white[trial, user, delay]),
+                shares[trial, user, mode],
+                panel,
+                None if noise_shape is None else noise_shape[trial],
+            )
+            self._filters.append((entry, removal))
+            parts.append((*belief, *found, *expected))
+        whole = [
+            column[0]
+            .new_zeros(*live.shape, *column[0].shape[1:])
+            .index_put(entries, torch.cat(column))
+            for column in zip(*parts, strict=True)
+        ]
+        self.belief, self.evidence = (
+            Belief(*whole[:2]),
+            Evidence(Prior(*whole[2:4]), Prior(*whole[4:])),
+        )
+
+    def settled(self, posterior: Posterior, belief: Belief) -> tuple[Posterior, Belief]:
+        """Bring the two steps' means to agree, through the matrices at hand."""
+        noise, variance = self._noise[..., None], belief.variance.clamp_min(TINY)[..., None]
+
+        def reply(mean: Tensor, gains: Tensor) -> Tensor:
+            """What this step would answer, less the ``mean`` that led to the ``gains``."""
+            seen, fresh = gains + (gains - mean) * (noise / variance), torch.zeros_like(mean)
+            for entry, removal in self._filters:
+                fresh.index_put_(entry, filtered(seen[entry], removal))
+            return fresh - mean
+
+        def moved(change: Tensor) -> Tensor:
+            return posterior.covariance @ (change / variance)
+
+        determined, disagreement = (
+            posterior.determined[..., None],
+            reply(belief.mean, posterior.gains),
+        )
+        weights = determined / (variance + noise)
+        change = least_residual(lambda x: -reply(x, moved(x)), disagreement, weights, _EXCHANGES)
+        gains, mean = posterior.gains + moved(change), belief.mean + change
+        seen = posterior.seen._replace(mean=mean + (gains - mean) / determined)
+        return posterior._replace(gains=gains, seen=seen), belief._replace(mean=mean)
+
+    def relative_errors(self, noise_shape: Tensor, determined: Tensor) -> Tensor:
+        """``[trials, users, antennas]``: ``diag(Q - noise Q C^-1 Q)`` over its whitened mean."""
+        total = torch.full_like(self.belief.mean.real[:, :, 0, 0], TINY)
+        weight = total[..., :1].clone()
+        for entry, removal in self._filters:
+            shape, variance = noise_shape[entry[0]], self.belief.variance[entry][:, None]
+            kept = variance / (variance + self._noise[entry][:, None])
+            removed = (removal * shape.conj()).real.sum(-1).flatten(1) * (1 - kept)
+            own = (shape.diagonal(dim1=-2, dim2=-1).real.flatten(1) - removed) / kept.clamp_min(
+                1e-6
+            )
+            total.index_put_(
+                entry[:2], own.clamp_min(0) * determined[entry][:, None], accumulate=True
+            )
+            weight.index_put_(entry[:2], determined[entry][:, None], accumulate=True)
+        return total / weight
