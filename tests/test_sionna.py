@@ -6,14 +6,14 @@ from dataclasses import replace
 import pytest
 import torch
 from sionna.phy import config, nr
-from sionna.phy.channel import OFDMChannel
+from sionna.phy.channel import OFDMChannel, cir_to_ofdm_channel, subcarrier_frequencies
 from sionna.phy.channel.tr38901 import CDL
 from sionna.phy.ofdm import BaseChannelEstimator, PilotPattern, ResourceGrid, ResourceGridMapper
 
 from mimo_torch import InputError, PoorFitWarning, Topology, build_estimator
 from mimo_torch.channels.link import Link
 from mimo_torch.channels.rayleigh import SparseRayleigh
-from mimo_torch.channels.tr38901 import Cdl, Urban, sionna_panel
+from mimo_torch.channels.tr38901 import Cdl, Drop, Urban, _urban, responses, seeded, sionna_panel
 from mimo_torch.harness.evaluation.metrics import score
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow
@@ -158,3 +158,13 @@ def test_adapter_refuses_what_cannot_work():
         SionnaEstimator(resource_grid(1, "empty"))
     with pytest.raises(InputError, match="true support"):
         SionnaEstimator(resource_grid(1), "oracle_ls")
+
+
+def test_our_responses_are_sionnas():
+    drop = Drop("umi", (2, 2, 3), 3.5e9, speeds=(10.0, 10.0))
+    with seeded(torch.Generator().manual_seed(0)):
+        ours = responses(*drop.paths(2, 3, 28e3), 24, 30e3)
+    with seeded(torch.Generator().manual_seed(0)):
+        theirs = cir_to_ofdm_channel(subcarrier_frequencies(24, 30e3), *_urban(drop, 2)(3, 28e3))
+    theirs = theirs[0, 0, :, :, 0].unflatten(0, (2, 3, 2)).permute(3, 0, 2, 1, 4, 5)
+    torch.testing.assert_close(ours, theirs.flatten(1, 3), atol=1e-4, rtol=0)

@@ -93,3 +93,28 @@ def test_bsbl_reaches_the_fixed_point_of_the_stacked_problem():
         penalty = 1 + 2 / np.sqrt(len(hood)) + 1 / len(hood)
         wanted = literal_bsbl(a, y[hood], case.noise_var, penalty)[hood.index(antenna)]
         assert_allclose(found[antenna], wanted, atol=1e-5)
+
+
+def test_the_error_variance_of_ls_is_that_of_its_filter():
+    case, fourier, _, y = scenario(0, pilot_gain=np.linspace(0.5, 2, 8))
+    pilots, order = case.symbols[case.index], case.index.argsort()
+    lines = np.stack(
+        [np.interp(range(CARRIERS), case.index[order], one[order]) for one in np.eye(8)], 1
+    )
+    signal = (np.mean(abs(y) ** 2) - case.noise_var) / np.mean(abs(pilots) ** 2)
+    missed = np.mean(abs(lines @ fourier[case.index] - fourier) ** 2, 1)
+    wanted = signal * missed + case.noise_var * lines**2 @ abs(pilots) ** -2.0
+    assert_allclose(case.estimate("ls").error_var[0, 0], wanted, atol=1e-9)
+
+
+def test_somp_finds_the_number_of_taps():
+    found = simulate(pilots=24).estimate("somp", told=False)
+    assert (np.count_nonzero(found.cir, axis=-1) == 3).all()
+
+
+@pytest.mark.parametrize("algo", ["ls", "lmmse"])
+def test_thousands_of_pilots(algo):
+    case = simulate(shape=(1, 2), carriers=32_768, pilots=16_384)
+    found = case.estimate(algo, told=False)
+    assert case.nmse_db(found.cfr) < (-45 if algo == "lmmse" else -19)
+    assert found.noise_var[0, 0] == pytest.approx(case.noise_var, rel=0.05)

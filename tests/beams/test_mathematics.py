@@ -10,8 +10,8 @@ from slot_links import combs, dmrs, draw
 from mimo_torch import Topology
 from mimo_torch.beams.estimator import opened_fit, run_rounds
 from mimo_torch.beams.learned import LearnedBeamSharing
-from mimo_torch.beams.motion import Motion, modes_of
-from mimo_torch.beams.physics import FINE, Delays, Steering
+from mimo_torch.beams.motion import Modes, Motion, modes_of
+from mimo_torch.beams.physics import FINE, Delays, Equations, Known, Steering
 from mimo_torch.beams.sharing import FixedSharing
 from mimo_torch.ofdm.slot import observe_slot
 from mimo_torch.screening.equalise import equalise_users
@@ -114,3 +114,20 @@ def test_the_untrained_network_is_the_fixed_rule():
         run_rounds(fits[-1], sharing, 4)
     assert fits[0].directed.all()
     assert_allclose(fits[1].responses.detach(), fits[0].responses, atol=1e-10)
+
+
+def test_soft_symbols_give_the_gradient_of_em():
+    rng = np.random.default_rng(0)
+    y, mean, h = gauss(rng, 4), gauss(rng, 2), gauss(rng, 2, 4)
+    doubts = gauss(rng, 2, 2)
+    draws = [mean + sign * 2**0.5 * doubt for doubt in doubts for sign in (1, -1)]
+    parts = (torch.tensor(x)[None, None, None] for x in (y, mean, doubts.conj().T @ doubts))
+    ones = torch.ones(1, 2, 1).double()
+    known = Known(next(parts), next(parts), torch.tensor([0]), next(parts))
+    equations, responses = (
+        Equations(known, Modes(ones[..., None] + 0j, ones, ones)),
+        torch.tensor(h)[None, None],
+    )
+    equations.discount(responses)
+    wanted = np.mean([np.outer(x.conj(), y - x @ h) for x in draws], 0)
+    assert_allclose(equations.gradient(responses)[0, 0], wanted)

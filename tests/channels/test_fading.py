@@ -33,3 +33,10 @@ def test_the_support_of_an_sva_drifts_slowly():
     supports = (np.array(draws(SpaceVariant(3, 20e6, 0.7))) != 0).reshape(-1, 20, 20, 64)
     assert np.mean([len(np.unique(s.reshape(400, 64), axis=0)) > 1 for s in supports]) > 0.7
     assert (supports[:, :, 1:] == supports[:, :, :-1]).all(-1).mean() > 0.85
+
+
+def test_a_later_tap_is_weaker_by_its_longer_path():
+    for cir in draws(SpaceInvariant(3, 20e6, 0.0577)):
+        taps = np.flatnonzero(cir[0])
+        scaled = np.mean(abs(cir[:, taps]) ** 2, 0) * (300 + 15 * taps) ** 2
+        assert np.ptp(np.log(scaled)) < 0.35

@@ -10,9 +10,11 @@ from simulate import complex_normal, simulate
 import mimo_torch
 from mimo_torch.channels.link import Link
 from mimo_torch.channels.scatterers import PointScatterers
+from mimo_torch.joint import pilot_model
+from mimo_torch.joint.detection import _held_out_fit
 from mimo_torch.joint.pilot_model import PilotModel
 from mimo_torch.joint.profile import Profile
-from mimo_torch.joint.soft import soft_decisions
+from mimo_torch.joint.soft import Symbols, soft_decisions
 from mimo_torch.joint.subspace import from_carriers, subspace, to_carriers
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow
@@ -121,3 +123,38 @@ def test_neighbours_repair_a_patch_where_both_starts_fail():
     trials = link.simulate([53])
     cfr = mimo_torch.build_estimator("joint_r", 3)(trials.observation, link.topology).cfr
     assert (cfr - trials.cfr).abs().square().mean() < 1e-3
+
+
+@pytest.mark.parametrize(("algo", "rounds"), [("joint_p", None), ("joint_p", 1), ("bsbl", 1)])
+def test_the_route_for_many_pilots_gives_the_same(algo, rounds, monkeypatch):
+    case = simulate(shape=(2, 3), first_tap=-3, dtype=complex, pilot_gain=np.linspace(1, 2, 12))
+    wanted = case.estimate(algo, rounds=rounds)
+    monkeypatch.setattr(pilot_model, "MANY_PILOTS", 4)
+    assert_allclose(case.estimate(algo, rounds=rounds).cfr, wanted.cfr, atol=1e-7)
+
+
+def test_many_pilots_in_a_long_window():
+    case = simulate(shape=(3, 3), carriers=1024, num_taps=96, pilots=160, delays=(2.4, 50, 88.7))
+    bound_db = 10 * np.log10(3 * case.noise_var)
+    assert blind_nmse_db(case, "joint_p") < bound_db - 10 * np.log10(160) + 3.5
+    assert blind_nmse_db(case, "joint_r") < bound_db - 10 * np.log10(1024) + 3.5
+
+
+def test_each_carrier_is_detected_with_a_channel_that_has_not_seen_it():
+    rng, window = np.random.default_rng(0), DelayWindow(40, 4)
+    y, mean, doubt = complex_normal(rng, 2, 40), complex_normal(rng, 40), rng.random(40)
+    space, one = subspace(window, torch.zeros(()), torch.complex128), torch.ones(1, 1).double()
+    symbols = Symbols(*(torch.tensor(part)[None, None] for part in (mean, doubt)))
+    cfr, variance = _held_out_fit(torch.tensor(y)[None, None], symbols, 3 * one, 0.2 * one, space)
+    basis = space.sequences.numpy()
+    prior, noise = (
+        3 * (basis * space.flat_prior.numpy()) @ basis.T,
+        (0.2 + 3 * doubt) / abs(mean) ** 2,
+    )
+    for carrier in (0, 17):
+        rest = np.arange(40) != carrier
+        gain = np.linalg.solve((prior + np.diag(noise))[rest][:, rest], prior[rest, carrier])
+        assert_allclose(cfr[0, 0, :, carrier], (y / mean)[:, rest] @ gain, atol=1e-8)
+        assert variance[0, 0, carrier] == pytest.approx(
+            prior[carrier, carrier] - gain @ prior[rest, carrier]
+        )

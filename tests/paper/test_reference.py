@@ -206,3 +206,23 @@ def test_the_defaults_are_the_documented_ones():
     page = (Path(__file__).parents[2] / "docs" / "choices.md").read_text()
     for name, value in (vars(Pursuit()) | {"reliable_fraction": RELIABLE_FRACTION}).items():
         assert f"| `{name}` | {value:g} |" in page
+
+
+@pytest.mark.parametrize(("sparsity", "pilots", "depth"), [(6, 30, 9), (6, 8, 7), (1, 30, 2)])
+def test_t_max_of_a_told_sparsity(sparsity, pilots, depth):
+    found = scenario(0, pilots=pilots)[0].estimate("rs1", sparsity=sparsity)
+    assert found.taps.shape[-1] == depth
+
+
+def test_an_unknown_noise_is_the_residual_of_the_likeliest_nested_support():
+    case, a, y = scenario(0, pilots=10)
+    found = case.estimate("rs1", y[None], noise_var=None)
+    for own, taps, noise_var in zip(
+        y[:, case.index], found.taps[0], found.noise_var[0], strict=True
+    ):
+        sizes = np.arange(1, DEPTH + 1)
+        left = np.array([np.linalg.lstsq(a[:, taps[:size]], own)[1][0] for size in sizes])
+        evidence = sizes * np.log(2 / (TAPS - 2)) - 0.5 * (10 - sizes) * np.log(
+            left / np.sum(abs(own) ** 2)
+        )
+        assert noise_var == pytest.approx((left / (10 - sizes))[evidence.argmax()])

@@ -19,7 +19,8 @@ def test_the_nmse_of_slots_is_summed_error_over_summed_energy():
 
 def test_blocks_that_fail_together_widen_the_interval():
     apart, together = (
-        summarise(records(bler=rates, blocks=[4] * 40)) for rates in ([0.25] * 40, [1, 0, 0, 0] * 10)
+        summarise(records(bler=rates, blocks=[4] * 40))
+        for rates in ([0.25] * 40, [1, 0, 0, 0] * 10)
     )
     widths = [each["bler_high"] - each["bler_low"] for each in (apart, together)]
     assert widths[0] == pytest.approx(2 * 1.96 * (0.25 * 0.75 / 160) ** 0.5, rel=0.02)
