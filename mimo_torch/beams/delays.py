@@ -14,6 +14,8 @@ _MOST_DELAYS = 1024
 _MANY_CELLS = 160  # a resolution cell gets two delays; past this many cells, one and a third
 _MARGIN = 1.1  # cells around what was found
 _FILLED = 72  # cells; a shorter stretch is tried whole, for the weak paths in it
+_SCARCE_PILOTS = 65  # fewer, if they are also fewer than the cells allowed, are scarce
+_TAIL = 48  # cells after the first path, in which weak ones are then looked for
 _NEAR_ZERO = (-8.0, 72.0)  # the start and length of the search with very few pilots
 
 
@@ -55,9 +57,13 @@ def first_search(
 
 
 def choose_delays(
-    found: Tensor, allowed: Tensor, weights: Tensor, users: int, fill: bool
+    found: Tensor, allowed: Tensor, weights: Tensor, users: int, fill: bool, is_clear: Tensor
 ) -> tuple[Delays, Tensor]:
-    """A grid over the ``found [trials x users, STEPS carriers]`` power, and that power on it."""
+    """A grid over the ``found [trials x users, STEPS carriers]`` power, and that power on it.
+
+    ``fill`` adds the delays in between. With scarce pilots a scan cannot tell a weak path from
+    the sidelobes, so a user whose channel ``is_clear`` of the noise is always filled, and finely.
+    """
     size, heard = found.shape[-1], weights > 0
     span = (
         (heard.cumsum(-1) > 0).sum(-1) + (heard.flip(-1).cumsum(-1) > 0).sum(-1) - heard.shape[-1]
@@ -73,16 +79,22 @@ def choose_delays(
     start = after_gap(found)
     first, last = (STEPS * end[:, None] for end in extent(found, start))
     delay = STEPS * signed_delays(start, size // STEPS)
-    inside = (delay >= first) & (delay <= last + 2 * cell) & (last - first < _FILLED * cell) & fill
-    inside |= (allowed.sum(-1, keepdim=True) <= _FILLED * cell) & fill
+    count = heard.sum(-1, keepdim=True)
+    scarce = count < (0.75 * allowed.sum(-1, keepdim=True) / cell).clamp_max(_SCARCE_PILOTS)
+    thorough = scarce & is_clear.view(-1, 1)
+    last = last.maximum(first + _TAIL * cell).where(thorough, last)
+    first = first - 2 * cell * thorough
+    inside = (delay >= first) & (delay <= last + 2 * cell) & (last - first < _FILLED * cell)
+    inside = (inside | (allowed.sum(-1, keepdim=True) <= _FILLED * cell)) & (thorough | fill)
     wanted = (inside | (_window_sum((found > 0).to(found), _MARGIN * cell) > 0)) & allowed
     cells = wanted.sum(-1, keepdim=True) / cell
-    step = (cell * (2 + (cells > _MANY_CELLS).long()) / 4 + 0.1).long().clamp_min(1)
+    quarters = (2 + (cells > _MANY_CELLS).long()).where(~scarce | (cells > _FILLED + 8), 1)
+    step = (cell * quarters / 4 + 0.1).long().clamp_min(1)
     wanted &= delay.long() % step == 0
 
     level = _window_sum(found, step / 2) * (step / (2 * (step // 2) + 1))
-    count = min(int(wanted.sum(-1).max()), _MOST_DELAYS)
-    steps = (level + TINY).where(wanted, -1).topk(max(count, 1)).indices
+    most = min(int(wanted.sum(-1).max()), _MOST_DELAYS)
+    steps = (level + TINY).where(wanted, -1).topk(max(most, 1)).indices
     steps = (steps + size * ~wanted.gather(-1, steps)).sort().values
     live, steps = steps < size, steps % size
     shape = (-1, users, steps.shape[-1])

@@ -36,6 +36,7 @@ from mimo_torch.screening.window import FEWEST_PILOTS, window_taps
 
 ROUNDS = 7
 DETECTIONS = 2
+_LEAST_GAIN = 1.2  # directions that promise less do not make up for a finer model of the delays
 _SMALL_SLOT = 1024  # users x symbols x carriers, up to which larger tiles are affordable
 
 
@@ -70,16 +71,19 @@ class Beams(Screened):
 
     def _of_group(self, topology: Topology, slot: Slot, decide: Decide) -> Estimate[Tensor]:
         pilots, fit = opened_fit(slot, topology, decide)
-        plain = ~fit.directed[:, 0] | (pilots.rows.sum((1, 2)) < FEWEST_PILOTS)
-        if slot.pilots.shape[1:3] != (1, 1) or not decide(plain):
-            return self._with_directions(pilots, fit)
-        estimate = by_symbols(self.undirected, slot, topology)
-        estimate = replace(estimate, noise_covariance=noise_covariance(pilots, fit))
+        covariance, is_symbol = noise_covariance(pilots, fit), slot.pilots.shape[1:3] == (1, 1)
+        few = pilots.rows.sum((1, 2)) < FEWEST_PILOTS
+        if not (is_symbol and decide(~fit.directed[:, 0] | few)):
+            run_rounds(fit, self.sharing, self.rounds)
+            if not (is_symbol and self.rounds and decide(fit.gain()[:, 0] < _LEAST_GAIN)):
+                return self._with_directions(pilots, fit, covariance)
+        estimate = replace(by_symbols(self.undirected, slot, topology), noise_covariance=covariance)
         return with_symbols(slot, estimate, detect=self.detections > 0)
 
-    def _with_directions(self, pilots: Pilots, fit: Fit) -> Estimate[Tensor]:
-        slot, covariance = pilots.slot, noise_covariance(pilots, fit)
-        run_rounds(fit, self.sharing, self.rounds)
+    def _with_directions(
+        self, pilots: Pilots, fit: Fit, covariance: Tensor | None
+    ) -> Estimate[Tensor]:
+        slot = pilots.slot
         estimate = replace(as_estimate(pilots, fit, fit.estimate()), noise_covariance=covariance)
         if not self.detections:
             return with_symbols(slot, with_drift(slot, estimate), detect=False)

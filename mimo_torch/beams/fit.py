@@ -24,6 +24,7 @@ from mimo_torch.screening.scan import scan_residual
 from mimo_torch.screening.statistics import masked_mean
 
 _FAINT = 0.03  # of the noise on one delay: the power that an untried delay starts with
+_CLEAR = 150.0  # the SNR from which paths too weak for a scan of few pilots still matter
 _NEGLIGIBLE = 0.2  # of the same: the least power around a delay that keeps it
 _DIRECTED = 3.5  # deviations by which the beams' powers must differ for directions to be used
 _WHITE_START = 0.2
@@ -101,8 +102,9 @@ class Fit:
     ) -> None:
         """Lay a grid of delays over the ``found`` power."""
         weights = self.equations.weights
+        is_clear = found.view(*weights.shape[:2], -1).sum(-1) > _CLEAR * self.noise.level[:, None]
         delays, level = choose_delays(
-            found, allowed, weights[:, :, 0].flatten(0, 1), weights.shape[1], fill
+            found, allowed, weights[:, :, 0].flatten(0, 1), weights.shape[1], fill, is_clear
         )
         self.steering = Steering(delays, weights.shape[-1], self.responses.dtype)
         self.level = level.double().maximum(_FAINT * self._delay_noise()) * delays.live
@@ -229,10 +231,13 @@ class Fit:
         shapes, like = self.modes.shapes, self.responses.real
         posterior = self.steering.variance(self.posterior.covariance)
         # The prior was fitted to this very noise, so only part of its promised gain is real.
-        gain = (self.white_error / self.mean_error().clamp_min(TINY)).clamp(1, 1e3)
-        error = power(shapes) @ posterior * (_OPTIMISM * gain**_OVERFIT)[..., None, None]
+        error = power(shapes) @ posterior * (_OPTIMISM * self.gain() ** _OVERFIT)[..., None, None]
         level = self.channel_power()[..., None] * self.modes.unmodelled
         return Channel(self.responses, shapes, (error + level[..., None]).to(like))
+
+    def gain(self) -> Tensor:
+        """``[trials, users]``: the factor by which directions promise to lower the error."""
+        return (self.white_error / self.mean_error().clamp_min(TINY)).clamp(1, 1e3)
 
     def channel_power(self) -> Tensor:
         """``[trials, users]``, at one antenna, where the user sends."""

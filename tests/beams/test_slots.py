@@ -109,6 +109,22 @@ def test_directions_pay():
     assert (beams < joint - 5).all()
 
 
+def test_scarce_pilots_at_high_snr_keep_the_weak_paths():
+    """A scan of 32 pilots cannot see paths 25 dB down, which set the error at 35 dB SNR."""
+    errors = np.zeros(2)
+    for generator in map(rng, range(3)):
+        delays, sines = generator.uniform(0, 45, 20), generator.uniform(-1, 1, (2, 20, 1))
+        gains = gauss(generator, 20) * np.where(np.arange(20) < 6, 0.4, 0.02)
+        steering = np.exp(1j * np.pi * sines * np.arange(4))
+        delayed = np.exp(-2j * np.pi * np.outer(delays, np.arange(512)) / 512)
+        cfr = np.einsum("p,pr,pc,pk->rck", gains, *steering, delayed)
+        y, index = cfr + 0.018 * gauss(generator, *cfr.shape), generator.choice(512, 32, False)
+        for column, algo in enumerate(("joint_p", "beam_p")):
+            found = mimo_torch.estimate(y, index, np.ones(32), algo, num_taps=64)
+            errors[column] += np.sum(abs(found.cfr - cfr) ** 2) / np.sum(abs(cfr) ** 2)
+    assert errors[1] < min(errors[0], 3e-3)
+
+
 def test_a_large_array_is_cut_into_overlapping_tiles():
     check(draw(rng(), combs(rng(), 1, 84, 2), (9, 11), 0, qam=4), -17, -24)
 

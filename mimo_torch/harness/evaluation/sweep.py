@@ -52,7 +52,9 @@ def run_point(config: DictConfig) -> float:
         return math.nan
     finally:
         gc.collect()  # a trainer and its module refer to each other
-    print(f"{folder.name}: {result.metrics['nmse_db']:.2f} dB", flush=True)
+    bler, nmse_db = result.metrics.get("bler"), result.metrics["nmse_db"]
+    figure = f"{nmse_db:.2f} dB" if bler is None else f"{bler:.1%} block errors"
+    print(f"{folder.name}: {figure}", flush=True)
     return result.metrics["nmse_db"]
 
 
