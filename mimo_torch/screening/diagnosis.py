@@ -83,6 +83,8 @@ def _error_by_pilots(
         )
     else:
         error = scan(matched - cfr * weights[:, None], weights, allowed, stages=1).power.sum(-1)
+        unfounded = scan(matched, weights, allowed, stages=1).power.sum(-1) == 0
+        error = error + unfounded * power(cfr).mean((1, 2))  # then it has fitted only noise
     return error + _data_turn(y, cfr, observation.is_data) * power(cfr).mean((1, 2))
 
 

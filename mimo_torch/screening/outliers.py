@@ -14,6 +14,7 @@ from mimo_torch.screening.statistics import chance_level, masked_quantile
 _NOISIER = 3.0  # an antenna or a pilot stands out from this many times the usual noise
 _LOUDER = 12.0  # a data carrier is dropped from this many times the usual power
 _DEVIATIONS = 4.5
+_OUTDONE = 30.0
 _MUTED = 1e-3  # the factor on a jammed pilot: it keeps its place, and loses its say
 _RESOLUTION = 1e-6  # of the signal's power; a smaller residual is rounding
 
@@ -56,6 +57,8 @@ def find_outliers(
     limit = max(_NOISIER, chance_level(max(pilots / 4, 1), _DEVIATIONS))
     noisy = (of_antenna > limit * usual) & (pilots >= 4)
     mean = left.mean(-1)
+    # A very noisy antenna spoils its neighbours' fits too, so only the worst go at a time.
+    noisy &= mean > mean.where(noisy, 0).amax(-1, keepdim=True) / _OUTDONE
     ratio = (mean / masked_quantile(mean, alive, 0.5).maximum(least)).clamp_min(1).where(noisy, 1)
 
     # A pilot that the fit passes through leaves no residual, so the noise is the least to expect.
@@ -67,6 +70,8 @@ def find_outliers(
 
 def jammed_pilots(misfit: Tensor, by_majority: bool, least: Tensor | float = 0.0) -> Tensor:
     """bool ``[trials, pilots]``, from the squared residuals ``[trials, antennas, pilots]``."""
+    own = misfit.median(-1, keepdim=True).values  # a noisy antenna must not outvote the others
+    misfit = misfit * (_NOISIER * own.median(1, keepdim=True).values / (own + TINY)).clamp_max(1)
     surprise = misfit.median(1).values if by_majority else misfit.mean(1)
     antennas = max(1, misfit.shape[1] / (3 if by_majority else 1))
     limit = max(_NOISIER + 1, 1.5 * chance_level(antennas, _DEVIATIONS))

@@ -83,11 +83,14 @@ def measure(observation: Observation, estimate: Estimate[Tensor]) -> Measured:
     gathered, white = structured_power(matched, power(symbols), expected, claimed_noise)
     noise_var = masked_mean((left / free.clamp_min(1)).flatten(1), free.flatten(1))
     noise_var = (noise_var - gathered).maximum(0.5 * white.minimum(noise_var))
-    error = gathered.maximum(_pilot_error(observation, estimate, noise_var.maximum(claimed_noise)))
     predicted, signal = (
         masked_mean(part.flatten(1), used.flatten(1))
         for part in (predicted.mean(2), gain / members)
     )
+    beyond, misfit = _pilot_error(observation, estimate, noise_var.maximum(claimed_noise))
+    # The prediction scales with the noise that it assumed, and the pilots show at least this much.
+    understated = predicted * misfit / claimed_noise.maximum(_ROUNDING**2 * signal + TINY)
+    error = gathered.maximum(beyond).maximum(understated.minimum(misfit))
     vouched = locked & (noise_var < 2 * claimed_noise + TOLERANCE * predicted + _ROUNDING * signal)
     return Measured(error, predicted, signal, noise_var, vouched)
 
@@ -171,15 +174,18 @@ def second_opinion(model: CircleModel, cfr: Tensor, used: Tensor, predicted: Ten
     return distance - (margin * variance - 2 * predicted).clamp_min(0)
 
 
-def _pilot_error(observation: Observation, estimate: Estimate[Tensor], noise_var: Tensor) -> Tensor:
-    """What the pilots' residual shows beyond the noise: overall, and along the channel."""
+def _pilot_error(
+    observation: Observation, estimate: Estimate[Tensor], noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """What the pilots' residual shows beyond the noise, overall or along the channel; its power."""
     fitted = observation.at_pilots(estimate.cfr) * observation.pilot_symbols[:, None]
     residual, (antennas, pilots) = observation.y_pilots - fitted, fitted.shape[1:]
     weights = power(observation.pilot_symbols).mean(-1)
-    overall = power(residual).mean((1, 2)) - 1.5 * noise_var * chance_level(antennas * pilots, 4)
+    misfit = power(residual).mean((1, 2))
+    overall = misfit - 1.5 * noise_var * chance_level(antennas * pilots, 4)
     along = power((residual * fitted.conj()).sum(1) / power(fitted).sum(1).clamp_min(TINY).sqrt())
     along = (along.mean(-1) - 1.5 * noise_var * chance_level(pilots, 4)) / antennas
-    return overall.maximum(along) / weights
+    return overall.maximum(along) / weights, misfit
 
 
 class _Sample:

@@ -31,6 +31,19 @@ def test_clean_input_raises_no_alarm(algo):
         assert not warning and link.nmse_db(found) < -8
 
 
+def test_noise_told_far_too_low_at_high_snr():
+    link = draw(np.random.default_rng(0), snr_db=30, whole=True, pilots=32)
+    found, warning = link.run("ib_r", noise_var=1e-6)
+    assert found.doubtful.all() and "noise_var" in warning
+
+
+def test_many_conjugated_pilots_on_few_antennas():
+    rng = np.random.default_rng(0)
+    link = draw(rng, side=2, pilots=96, qam=64, snr_db=12, whole=True)
+    faults.conjugated_pilots(link, rng)
+    assert link.run("mb_p")[0].doubtful.all()
+
+
 def doubled_data(link, rng):
     link.sent[link.data] *= 2
 

@@ -44,3 +44,11 @@ def test_a_noisy_antenna_that_is_told():
     noise_var[:, 0, 0] = 10
     found = link.run("joint_r", noise_var=noise_var)[0]
     assert link.nmse_db(found, np.s_[:, 1:]) < clean + 0.5 and link.excess_db(found).max() < 3
+
+
+@pytest.mark.parametrize("algo", ["joint_p", "joint_r"])
+def test_a_noisy_antenna_does_not_make_pilots_look_jammed(algo):
+    link = draw(np.random.default_rng(0), 6, carriers=512, pilots=32, paths=6, delays=(4, 40))
+    clean = link.nmse_db(link.run(algo, num_taps=64)[0], np.s_[:, 1:])
+    link.noise[:, 0, 0] *= 1000**0.5
+    assert link.nmse_db(link.run(algo, num_taps=64)[0], np.s_[:, 1:]) < min(clean + 1, -20)

@@ -50,6 +50,9 @@ _LINES = {
 }
 
 
+_EXACT = "-3000.00"  # the dB that an error of zero is stored as
+
+
 def run_table(result: Result) -> str:
     template = "\n".join(line for key, line in _LINES.items() if key in result.metrics)
     return template.format(algo=result.config["algo"]["name"], **result.metrics)
@@ -143,6 +146,7 @@ def _sweep_table(rows: list[dict[str, Any]], swept: list[str]) -> str:
     cells += [
         [format(row.get(k, ""), f if k in row else "") for k, f in formats.items()] for row in rows
     ]
+    cells = [[cell.replace(_EXACT, "exact") for cell in line] for line in cells]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.rjust, line, widths)) for line in cells)
 
