@@ -22,6 +22,7 @@ from mimo_torch.screening.statistics import masked_mean
 from mimo_torch.screening.verdict import Cause, Verdict
 from mimo_torch.screening.window import FEWEST_PILOTS, extent, matched_filter, sampled, search
 
+_GREEDY_GAIN = 4.0
 _BETTER_FIT = 0.25  # nats a pilot
 
 
@@ -49,6 +50,8 @@ def judge(
         told = observation.noise_var.mean(1)
         wrong_noise = (told > WRONG_NOISE * found.noise_var) & (told > 1e-4 * found.signal)
     doubtful = found.overconfident | found.useless | aliased | wrong_noise
+    if traits.whole_samples:  # a greedy search finds this much in noise alone
+        doubtful |= found.signal < _GREEDY_GAIN * found.predicted
     if holds(unsure := ~doubtful & ~found.vouched):
         error = _error_by_pilots(
             observation.select(unsure), of_trials(estimate, unsure), found.predicted[unsure]
@@ -83,8 +86,6 @@ def _error_by_pilots(
         )
     else:
         error = scan(matched - cfr * weights[:, None], weights, allowed, stages=1).power.sum(-1)
-        unfounded = scan(matched, weights, allowed, stages=1).power.sum(-1) == 0
-        error = error + unfounded * power(cfr).mean((1, 2))  # then it has fitted only noise
     return error + _data_turn(y, cfr, observation.is_data) * power(cfr).mean((1, 2))
 
 
