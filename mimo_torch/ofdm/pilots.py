@@ -13,6 +13,7 @@ from mimo_torch.ofdm.inputs import NUM_TAPS, as_tensor, checked_window
 
 PATTERNS = ("random", "uniform", "designed")
 _STEPS = 2  # shifts a sample, so that fractional delays are told apart too
+_RESTARTS = 200
 _WORK = 8e7  # bounds the search by operations, not by time, so that every call agrees
 
 
@@ -76,7 +77,7 @@ def _design(count: int, carriers: int, num_taps: int, packed: bytes) -> np.ndarr
     starts = [(2 * np.arange(count) + 1) * len(candidates) // (2 * count)]
     starts += [
         rng.choice(len(candidates), count, replace=False)
-        for _ in range(40 if count < num_taps else 0)
+        for _ in range(_RESTARTS if count < num_taps else 0)
     ]
     found = [search.improved(candidates[start]) for start in starts if search.work < _WORK]
     return np.sort(min(found, key=search.cost))
@@ -91,7 +92,7 @@ class _Search:
 
     def __init__(self, candidates: np.ndarray, carriers: int, num_taps: int) -> None:
         self.size, self.work = _STEPS * carriers, 0
-        self.shifts = np.arange(1, min(_STEPS * num_taps, self.size // 2) + 1)
+        self.shifts = np.arange(1, min(_STEPS * num_taps - 1, self.size // 2) + 1)
         self.step_work = 3 * self.size + 8 * len(self.shifts) + 20_000
         self.turns = np.exp(2j * np.pi * np.arange(self.size) / self.size)
         self.barred = np.full(carriers, np.inf)

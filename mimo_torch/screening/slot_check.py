@@ -71,7 +71,13 @@ def _measure(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Measured, Tens
     trials, users, antennas, symbols, _ = cfr.shape
     usual = noise_var.median(-1, keepdim=True).values.clamp_min(TINY)
     weight = (usual / noise_var.maximum(usual)).sqrt()[:, :, None, None]
-    slot, cfr = Slot(slot.y * weight, slot.pilots, slot.is_data), cfr * weight[:, None]
+    y, cfr = slot.y * weight, cfr * weight[:, None]
+    if (covariance := estimate.noise_covariance) is not None and holds(covariance.triu(1) != 0):
+        covariance = covariance[:, sample.places][:, :, sample.places]
+        whitening, usual = _whitening(covariance * weight[..., 0] * weight[..., 0].mT)
+        y = torch.einsum("bac,bctk->batk", whitening, y)
+        cfr = torch.einsum("bac,buctk->buatk", whitening, cfr)
+    slot = Slot(y, slot.pilots, slot.is_data)
     fitted, gain = fit_symbols(slot, cfr), power(cfr).sum(2)
     weights = (gain * slot.is_data).flatten(0, 1)
     decided, cell = decisions(fitted.seen.flatten(0, 1), weights, estimate.qam.flatten())
@@ -108,6 +114,16 @@ def _measure(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Measured, Tens
     )
     error = masked_mean(errors, share).maximum(_turn_error(fitted.seen, slot.is_data) * signal)
     return Measured(error, predicted, signal, left[:, None].expand_as(error), locked), errors
+
+
+def _whitening(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """A matrix that lowers the interference to the usual noise, and that noise ``[trials, 1]``.
+
+    Otherwise an interferer enters the fitted symbols, and passes for an error of the channel.
+    """
+    values, directions = torch.linalg.eigh(covariance)
+    usual = values.median(-1, keepdim=True).values.clamp_min(TINY)
+    return (directions * (usual / values.maximum(usual)).sqrt()[:, None]) @ directions.mH, usual
 
 
 def _rank(residual: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ def coherence(pilots, carriers, shifts):
 
 
 def test_no_single_move_improves_a_design():
-    shifts, found = np.arange(1, 17) / 2, design_pilots(5, 40, 8)
+    shifts, found = np.arange(1, 16) / 2, design_pilots(5, 40, 8)
 
     def cost(pilots):
         return np.sum(abs(coherence(pilots, 40, shifts) - coherence(range(40), 40, shifts)) ** 8)

@@ -37,11 +37,12 @@ def test_noise_told_far_too_low_at_high_snr():
     assert found.doubtful.all() and "noise_var" in warning
 
 
-def test_many_conjugated_pilots_on_few_antennas():
+@pytest.mark.parametrize("algo", ["mb_p", "ib_r"])
+def test_many_conjugated_pilots_on_few_antennas(algo):
     rng = np.random.default_rng(0)
     link = draw(rng, side=2, pilots=96, qam=64, snr_db=12, whole=True)
     faults.conjugated_pilots(link, rng)
-    assert link.run("mb_p")[0].doubtful.all()
+    assert link.run(algo)[0].doubtful.all()
 
 
 def doubled_data(link, rng):

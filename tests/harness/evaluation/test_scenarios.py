@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from common import configure
 from slot_links import combs, draw
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mimo_torch
+from mimo_torch.harness.evaluation.slots import SlotExperiment
 
 SMALL = ("scenario.prbs=4", "scenario.rows=2", "scenario.users=2", "trials=2")
 
@@ -95,3 +97,9 @@ def test_beam_training_on_a_recording_resumes(command):
     assert (slot.nmse_db(slot.run("learned_beam_p", checkpoint="second/sharing.pt")[0]) < -15).all()
     with pytest.raises(mimo_torch.InputError, match="is for learned_beam_p"):
         mimo_torch.build_estimator("learned_p", checkpoint="second/sharing.pt")
+
+
+def test_an_interferer_raises_no_alarm():
+    config = configure("scenario=pusch scenario.decode=false algo=beam_p scenario.interferer_db=0")
+    scores = SlotExperiment(config | {"snr_db": 10}).scores([0], torch.device("cpu"))
+    assert scores["nmse"] < 0.03 and not scores["doubtful"].any()
