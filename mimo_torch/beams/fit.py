@@ -28,7 +28,7 @@ _CLEAR = 150.0  # the SNR from which paths too weak for a scan of few pilots sti
 _NEGLIGIBLE = 0.2  # of the same: the least power around a delay that keeps it
 _DIRECTED = 3.5  # deviations by which the beams' powers must differ for directions to be used
 _WHITE_START = 0.2
-_OPTIMISM, _OVERFIT = 1.1, 0.13  # the error is this factor, and this power of the gain, higher
+_OPTIMISM = 1.1  # the real error over the posterior variance, without directions
 
 
 class Fit:
@@ -49,7 +49,7 @@ class Fit:
         self.panel, self.motion, self.noise = panel, motion, noise
         self.leakage: Tensor | None = None
         self.crowding = torch.ones_like(motion.spread)
-        self.white_error = torch.zeros_like(motion.spread)
+        self.white_error, self.overfit = torch.zeros_like(motion.spread), 0.0
 
     def observe(
         self,
@@ -190,7 +190,7 @@ class Fit:
     def open_directions(self) -> None:
         """Spread each delay's power evenly over the beams, and see which users have any."""
         self.solve()
-        self.white_error = self.mean_error()
+        self.white_error, self.overfit = self.mean_error(), 0.0
         panel, like = self.panel, self.overlap
         self.directed = (
             directedness(
@@ -213,7 +213,7 @@ class Fit:
         found, expected = (Prior(*(x.sum(2) for x in part)) for part in self.antennas.evidence)
         graph = Neighbours(self.overlap, self.panel.copies, self.panel.places, number)
         cells, white = sharing(self.prior, Evidence(found, expected), graph)
-        directed = self.directed[..., None]
+        directed, self.overfit = self.directed[..., None], sharing.overfit
         self.prior = Prior(
             cells * directed[..., None, None], white.where(directed, self.white_level.to(white))
         )
@@ -231,7 +231,9 @@ class Fit:
         shapes, like = self.modes.shapes, self.responses.real
         posterior = self.steering.variance(self.posterior.covariance)
         # The prior was fitted to this very noise, so only part of its promised gain is real.
-        error = power(shapes) @ posterior * (_OPTIMISM * self.gain() ** _OVERFIT)[..., None, None]
+        error = (
+            power(shapes) @ posterior * (_OPTIMISM * self.gain() ** self.overfit)[..., None, None]
+        )
         level = self.channel_power()[..., None] * self.modes.unmodelled
         return Channel(self.responses, shapes, (error + level[..., None]).to(like))
 

@@ -71,6 +71,8 @@ class FixedSharing(nn.Module):
     meet. The weights were tuned on the training channels.
     """
 
+    overfit = 0.13  # the real error exceeds the posterior variance by this power of the gain
+
     def forward(self, prior: Prior, evidence: Evidence, graph: Neighbours) -> Prior:
         cell_step, white_step = self.steps(prior, Pools(prior, evidence, graph), graph)
         cells = prior.cells * cell_step.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()

@@ -52,9 +52,14 @@ def strongest_beams(y: Tensor, also: Tensor | None = None) -> Tensor:
     values = y if also is None else torch.cat([y, also], -1)
     if y.shape[1] <= _BEAMS:
         return values
-    directions = y[..., :: max(1, y.shape[-1] // _BEAMS)][..., :_BEAMS]
+    directions = y[..., _seed_carriers(y.shape[-1])]
     # One power step: the array gain sets the signal's directions far above the noise.
     return torch.linalg.qr(y @ (directions.mH @ y).mH).Q.mH @ values
+
+
+def _seed_carriers(carriers: int) -> slice:
+    step = max(1, carriers // _BEAMS)
+    return slice(0, _BEAMS * step, step)
 
 
 class Start(NamedTuple):
@@ -129,6 +134,8 @@ def detect(observation: Observation, start: Start, iterations: int) -> Detection
     )
     equalised, distortion, misfit = (part[:, 0] for part in chosen)
     usual = masked_quantile(misfit, observation.used, 0.5)[:, 0] + strength[:, 0] / _LARGEST_SNR
+    # The beams were grown from a few carriers, and so hold those carriers' noise in full.
+    misfit[:, _seed_carriers(misfit.shape[-1])] *= beams.shape[2] / observation.y.shape[1]
     jammed = misfit.amax(-1) > 3 * chance_level(beams.shape[2], 4.5) * usual
     return Detection(Symbols(mean, variance), snr, equalised, distortion, jammed)
 

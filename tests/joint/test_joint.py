@@ -158,3 +158,10 @@ def test_each_carrier_is_detected_with_a_channel_that_has_not_seen_it():
         assert variance[0, 0, carrier] == pytest.approx(
             prior[carrier, carrier] - gain @ prior[rest, carrier]
         )
+
+
+def test_clean_data_on_a_large_array_need_no_second_fit(monkeypatch):
+    monkeypatch.delattr("mimo_torch.joint.joint_data.careful_fit")
+    case = simulate(shape=(20, 20), snr_db=10, pilots=16)
+    error = case.estimate("joint_r").cfr - case.cfr
+    assert np.sum(abs(error) ** 2) < 5e-3 * np.sum(abs(case.cfr) ** 2)
