@@ -125,7 +125,7 @@ def tradeoff(trials: int) -> Figure:
         title="Accuracy against time: four PUSCH users at 0 dB SNR",
     )
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="lower left")
     return figure
 
 
