@@ -5,7 +5,11 @@ import re
 import shlex
 import subprocess
 import sys
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text()
@@ -14,8 +18,8 @@ SHRINK = {
     "evaluate": f"trials=2 {SMALL} pictures=false",
     "train": f"epochs=1 steps_per_epoch=2 validation_scenarios=2 {SMALL}",
 }
-# These are run by .ci/run: one is this very test, the other is in .ci/check-install.
-ELSEWHERE = ("make test", "pip install .")
+# .ci/run runs these: "make test" is this very test, and the last is in .ci/check-install.
+ELSEWHERE = ("make install", "make test", "pip install .")
 
 
 def blocks(language):
@@ -31,11 +35,7 @@ def test_commands(command):
         program, *arguments = shlex.split(line)
         if line in ELSEWHERE:
             continue
-        if line == "make run":
-            overrides = f"ARGS={SHRINK['evaluate']} hydra.run.dir={Path.cwd()}/outputs/make"
-            already_installed = (f"VENV={sys.prefix}", "-o", "install")
-            subprocess.run(["make", "-C", ROOT, *already_installed, "run", overrides], check=True)
-        elif program == "source":
+        if program == "source":
             assert Path(arguments[0]) == Path(".venv/bin/activate")
         elif program == "tensorboard":
             inspect = [sys.executable, "-m", "tensorboard.main", *arguments, "--inspect"]
@@ -51,11 +51,26 @@ def test_commands(command):
     assert Path("channel.mat").is_file()
 
 
-def test_snippets():
-    namespace = {}
-    for block in blocks("python"):
-        exec(block, namespace)
+def test_the_pusch_snippet(capsys):
+    pytest.importorskip("sionna.phy").config.seed = 0
+    exec(blocks("python")[0], {})
+    assert capsys.readouterr().out == "bit errors: 0\n"
+
+
+def test_the_numpy_snippet():
+    (block,), namespace = blocks("python")[1:], {}
+    exec(block, namespace)
     assert namespace["nmse_db"] < -25
+
+
+def test_the_table_of_equations_names_real_code():
+    page = (ROOT / "docs" / "equations.md").read_text()
+    entries = re.findall(r"`([\w/]+\.py)`: ((?:`[\w.]+`(?:, )?)+)", page)
+    assert len(entries) > 20
+    for path, names in entries:
+        module = import_module(f"mimo_torch.{path.removesuffix('.py').replace('/', '.')}")
+        for name in re.findall(r"[\w.]+", names):
+            assert callable(attrgetter(name)(module))
 
 
 def test_links_lead_somewhere():

@@ -66,6 +66,8 @@ def draw_sweep(rows: list[Row], layout: Layout) -> Figure:
     metrics, bands = len(layout.metrics), math.ceil(len(panels) / 4)
     columns = math.ceil(len(panels) / bands)
     size = (max(7.5, 3.5 * columns), (3 if metrics * bands > 1 else 4) * metrics * bands + 1)
+    if layout.along and metrics * len(panels) == 1:  # labelled points need room
+        size = (11, 7)
     figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(metrics * bands, columns, squeeze=False, sharey="row")
     painter = _Painter(rows, layout)
@@ -118,7 +120,7 @@ class _Painter:
             if len(x) > 1 and not layout.along:
                 axes.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
             else:
-                axes.vlines(x, low, high, color=style["color"])
+                axes.vlines(x, low, high, color=style["color"], alpha=0.2 if layout.along else 1)
             if layout.along:
                 self._name_points(axes, curve, value, style["color"])
         if metric == "ber" and layout.lines == "algo" and curves:
