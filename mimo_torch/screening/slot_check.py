@@ -68,11 +68,13 @@ def _measure(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Measured, Tens
     assert estimate.qam is not None
     slot, runs, noise_var = sample.slot, sample.runs, estimate.noise_var[:, sample.places]
     cfr, error_var = sample.of(estimate.cfr), sample.of(estimate.error_var)
-    trials, users, antennas, symbols, _ = cfr.shape
+    trials, users, antennas = cfr.shape[:3]
     usual = noise_var.median(-1, keepdim=True).values.clamp_min(TINY)
     weight = (usual / noise_var.maximum(usual)).sqrt()[:, :, None, None]
     y, cfr = slot.y * weight, cfr * weight[:, None]
+    hidden = torch.zeros_like(usual)
     if (covariance := estimate.noise_covariance) is not None and holds(covariance.triu(1) != 0):
+        hidden = _pilot_error(Slot(y, slot.pilots, slot.is_data), cfr, runs, usual)
         covariance = covariance[:, sample.places][:, :, sample.places]
         whitening, usual = _whitening(covariance * weight[..., 0] * weight[..., 0].mT)
         y = torch.einsum("bac,bctk->batk", whitening, y)
@@ -94,26 +96,38 @@ def _measure(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Measured, Tens
     residual = (slot.y - (cfr * sent[:, :, None]).sum(1)) * (free > 0)[:, None]
     left = masked_mean((power(residual).sum(1) / free.clamp_min(1)).flatten(1), free.flatten(1))
 
-    sent = sent * (free > 0)[:, None]
-    matched = (residual[:, None] * sent.conj()[:, :, None]).unflatten(-1, (runs, -1))
-    matched = matched.permute(0, 1, 3, 4, 2, 5).flatten(0, 2)
-    weights = power(sent).unflatten(-1, (runs, -1)).flatten(0, 2)
-    claimed = left.maximum(usual[:, 0]).repeat_interleave(users * symbols)
-    errors, _ = structured_power(
-        matched,
-        weights,
-        torch.zeros_like(weights[:, 0], dtype=torch.bool),
-        claimed,
-        _rank(residual).repeat_interleave(users * symbols),
-    )
-    errors = errors.view(trials, users, symbols)
+    errors = _errors(residual, sent * (free > 0)[:, None], runs, left.maximum(usual[:, 0]))
     share = slot.is_sent.sum(-1).to(errors)
     predicted, signal = (
         masked_mean(x.mean(2).flatten(2), slot.is_sent.flatten(2))
         for x in (error_var * weight[:, None] ** 2, power(cfr))
     )
     error = masked_mean(errors, share).maximum(_turn_error(fitted.seen, slot.is_data) * signal)
+    error = error.maximum(hidden)
     return Measured(error, predicted, signal, left[:, None].expand_as(error), locked), errors
+
+
+def _errors(residual: Tensor, sent: Tensor, runs: int, noise_var: Tensor) -> Tensor:
+    """``[trials, users, symbols]``: the channel error that shows when matched to each user."""
+    trials, users, symbols, _ = sent.shape
+    matched = (residual[:, None] * sent.conj()[:, :, None]).unflatten(-1, (runs, -1))
+    weights = power(sent).unflatten(-1, (runs, -1)).flatten(0, 2)
+    errors, _ = structured_power(
+        matched.permute(0, 1, 3, 4, 2, 5).flatten(0, 2),
+        weights,
+        torch.zeros_like(weights[:, 0], dtype=torch.bool),
+        noise_var.repeat_interleave(users * symbols),
+        _rank(residual).repeat_interleave(users * symbols),
+    )
+    return errors.view(trials, users, symbols)
+
+
+def _pilot_error(slot: Slot, cfr: Tensor, runs: int, noise_var: Tensor) -> Tensor:
+    """``[trials, users]``. A missed path passes for an interferer, but it follows the pilots."""
+    pilots = slot.clear_pilots
+    known = (pilots != 0).any(1, keepdim=True)
+    residual = (slot.y - (cfr * pilots[:, :, None]).sum(1)) * known
+    return masked_mean(_errors(residual, pilots, runs, noise_var[:, 0]), (pilots != 0).sum(-1))
 
 
 def _whitening(covariance: Tensor) -> tuple[Tensor, Tensor]:

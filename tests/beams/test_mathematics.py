@@ -17,6 +17,11 @@ from mimo_torch.ofdm.slot import observe_slot
 from mimo_torch.screening.equalise import equalise_users
 
 
+class KeepThePrior(FixedSharing):
+    def forward(self, prior, *_):
+        return prior
+
+
 def opened(slot, shape):
     y = slot.y.astype(complex).reshape(-1, *slot.sent.shape[1:])
     topology = Topology.grid(*shape[-2:]).with_polarisations(len(shape) - 1)
@@ -30,7 +35,7 @@ def test_the_rounds_converge_to_the_gaussian_posterior(interference):
     slot.noise += interference * gauss(rng, *shape, 1, 1) * gauss(rng, 14, 36)
     pilots, fit = opened(slot, shape)
     run_rounds(fit, FixedSharing(), 3)
-    run_rounds(fit, lambda prior, *_: prior, 40)
+    run_rounds(fit, KeepThePrior(), 40)
     assert (fit.noise.shape is not None) == (interference > 0)
 
     beams = [np.exp(-2j * np.pi * np.outer(range(2), range(n)) / n) for n in fit.panel.beams]
