@@ -23,7 +23,7 @@ class LearnedBeamSharing(FixedSharing):
     """
 
     family = "beams"
-    overfit = -0.07  # training leaves a prior that is wider than the channel, not narrower
+    overfit = -0.2  # training leaves a prior that is wider than the channel, not narrower
 
     def __init__(self, hidden: int = 24) -> None:
         super().__init__()

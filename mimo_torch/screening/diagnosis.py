@@ -176,6 +176,8 @@ class _Inquiry:
         if not enough or lost < max(0.02 * float(self.found.error), 1e-4 * self.total, TINY):
             return None
         low, high = (float(end) for end in extent(self.scan.power, self.start))
+        if not math.isfinite(low + high):  # too little was found to name a window
+            return None
         return verdict.outside_window(math.floor(low) - 1, math.ceil(high) + 1, self.window)
 
     def _noise(self) -> Cause | None:

@@ -21,6 +21,7 @@ _GROUP = 16  # antennas that equalise a run of carriers together
 _SHORTEST_RUN = 16
 LOCKED = 0.4  # the distance to the nearest point, over that of data which ignore the points
 WRONG_NOISE = 8.0  # a told noise variance this many times too high is a mistake
+_VANISHING = 1e-12
 _PROBES = 48
 _ROUNDING = 1e-5  # of the channel's power: an error this small is nobody's concern
 
@@ -60,7 +61,8 @@ def measure(observation: Observation, estimate: Estimate[Tensor]) -> Measured:
     used, members = is_data | (pilots != 0), y.shape[2]
     claimed_noise = estimate.noise_var.mean(1)
 
-    gain = power(cfr).sum(2).clamp_min_(TINY)
+    # Symbols equalised with a vanishing estimate would overflow in their fourth power.
+    gain = power(cfr).sum(2).clamp_min_(_VANISHING)
     seen = (y * cfr.conj()).sum(2) / gain
     decided, cell = decisions(seen, gain * is_data, estimate.qam)
     distance = masked_mean(power(seen - decided).flatten(1), (gain * is_data).flatten(1))

@@ -1,5 +1,7 @@
 """An estimate is within 6 dB of its predicted error, or it comes with a warning that names why."""
 
+from dataclasses import replace
+
 import faults
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import torch
 from faults import draw, gauss, random_link
 
 import mimo_torch
-from mimo_torch.screening.self_check import structured_power
+from mimo_torch.screening.self_check import measure, structured_power
 
 
 @pytest.mark.parametrize("algo", ["ib_r", "joint_p", "joint_r"])
@@ -118,3 +120,14 @@ def test_the_structured_part_of_a_residual_is_measured(error):
     found, white = structured_power(matched, ones, ones[0] < 0, ones[0, :, 0])
     assert found.item() == pytest.approx(error, rel=0.15, abs=1e-3)
     assert white.item() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e-9, 1e-12, 1e-15, 0])
+def test_a_vanishing_estimate_is_measured_and_doubted(size):
+    link = draw(np.random.default_rng(0), 1, carriers=512, pilots=32, snr_db=-15)
+    y = (link.cfr * link.sent + link.noise).reshape(1, 16, -1).astype(np.complex64)
+    seen = mimo_torch.observe(y, link.pilots, link.sent[link.pilots])
+    estimator, topology = mimo_torch.build_estimator("joint_p"), mimo_torch.Topology.grid(4, 4)
+    found = replace(estimator(seen, topology), cfr=size * seen.y.roll(1, -1))
+    assert all(part.isfinite().all() for part in measure(seen, found))
+    assert estimator.check(seen, found, topology).doubtful.all()
