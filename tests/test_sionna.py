@@ -13,7 +13,15 @@ from sionna.phy.ofdm import BaseChannelEstimator, PilotPattern, ResourceGrid, Re
 from mimo_torch import InputError, PoorFitWarning, Topology, build_estimator
 from mimo_torch.channels.link import Link
 from mimo_torch.channels.rayleigh import SparseRayleigh
-from mimo_torch.channels.tr38901 import Cdl, Drop, Urban, _urban, responses, seeded, sionna_panel
+from mimo_torch.channels.tr38901 import (
+    Cdl,
+    Drop,
+    Urban,
+    _urban,
+    responses,
+    seeded,
+    sionna_panel,
+)
 from mimo_torch.harness.evaluation.metrics import score
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow
@@ -168,3 +176,11 @@ def test_our_responses_are_sionnas():
         theirs = cir_to_ofdm_channel(subcarrier_frequencies(24, 30e3), *_urban(drop, 2)(3, 28e3))
     theirs = theirs[0, 0, :, :, 0].unflatten(0, (2, 3, 2)).permute(3, 0, 2, 1, 4, 5)
     torch.testing.assert_close(ours, theirs.flatten(1, 3), atol=1e-4, rtol=0)
+
+
+def test_responses_are_centred_on_the_carrier_frequency():
+    delays = torch.tensor([[1e-7, 9e-7]])
+    gains = torch.tensor([1, 0.5j]).view(1, 1, 1, 2)
+    frequencies = (torch.arange(24) - 12) * 30e3
+    expected = torch.exp(-2j * torch.pi * frequencies[:, None] * delays) @ gains.flatten()
+    assert torch.allclose(responses(gains, delays, 24, 30e3).flatten(), expected, atol=1e-5)
