@@ -17,8 +17,14 @@ from mimo_torch.ofdm.observation import Observation
 from mimo_torch.precision import full_precision, has_double
 
 # The power of the signal's scale that each field of an estimate carries.
-_SCALE_POWERS = {"cfr": 1, "cir": 1, "error_var": 2, "noise_var": 2, "covariance": 2}
-_SCALE_POWERS["noise_covariance"] = 2
+_SCALE_POWERS = {
+    "cfr": 1,
+    "cir": 1,
+    "error_var": 2,
+    "noise_var": 2,
+    "covariance": 2,
+    "noise_covariance": 2,
+}
 _OCTAVES = 8  # scales are this coarse, so that ordinary input needs none
 
 

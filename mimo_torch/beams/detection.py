@@ -97,8 +97,10 @@ class Detector:
             (found.variance.transpose(0, 1) + wobble) * worse[:, None],
         )
         if modulation is None:
-            rows = (part.reshape(trials * users, -1) for part in (seen, doubt, self.is_data))
-            modulation = fit_modulation(next(rows), next(rows), next(rows), self.told)
+            symbols, variance, is_data = (
+                part.reshape(trials * users, -1) for part in (seen, doubt, self.is_data)
+            )
+            modulation = fit_modulation(symbols, variance, is_data, self.told)
         reading = self._read(seen, doubt, modulation)
         if users > 1:
             found = _equalised(
@@ -134,8 +136,8 @@ class Detector:
         return (wobble <= (_REACH * cell).maximum(4 * nearest)).all(1)
 
     def _read(self, seen: Tensor, doubt: Tensor, modulation: Modulation) -> Reading:
-        rows = (part.flatten(0, 1) for part in (seen, doubt.clamp(1e-7, 1e6), self.is_data))
-        flat = read_symbols(next(rows), next(rows), next(rows), modulation)
+        variance = doubt.clamp(1e-7, 1e6).flatten(0, 1)
+        flat = read_symbols(seen.flatten(0, 1), variance, self.is_data.flatten(0, 1), modulation)
         return Reading(*(part.view_as(self.pilots) for part in flat))
 
     def _without_own_evidence(

@@ -125,13 +125,10 @@ def observe_slot(
     y, heard = _find_heard(y, pilots)
     if noise_var is not None:
         noise_var = checked_noise_var(as_tensor("noise_var", noise_var), leading, array).to(y.real)
-    if told_taps is None:
-        delays = None, None if first_tap is None else window.first_tap
-        return Slot(
-            y, pilots.expand(len(y), -1, -1, -1), is_data & heard, noise_var, *delays, orders
-        )
-    told = window.num_taps, window.first_tap
-    return Slot(y, pilots.expand(len(y), -1, -1, -1), is_data & heard, noise_var, *told, orders)
+    num = None if told_taps is None else window.num_taps
+    first = None if told_taps is None and first_tap is None else window.first_tap
+    pilots = pilots.expand(len(y), -1, -1, -1)
+    return Slot(y, pilots, is_data & heard, noise_var, num, first, orders)
 
 
 def _checked_users(sent: tuple[int, ...], leading: tuple[int, ...], grid: tuple[int, ...]) -> int:
