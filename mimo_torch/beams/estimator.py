@@ -12,6 +12,7 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import FLOAT_BITS
 from mimo_torch.beams.by_symbols import by_symbols
+from mimo_torch.beams.cancellation import without_interferer
 from mimo_torch.beams.consensus import Decide, in_agreeing_groups
 from mimo_torch.beams.data_fit import DataFit
 from mimo_torch.beams.detection import Detector
@@ -76,17 +77,24 @@ class Beams(Screened):
         if not (is_symbol and decide(~fit.directed[:, 0] | few)):
             run_rounds(fit, self.sharing, self.rounds)
             if not (is_symbol and self.rounds and decide(fit.gain()[:, 0] < _LEAST_GAIN)):
-                return self._with_directions(pilots, fit, covariance)
+                estimate = replace(self._with_directions(pilots, fit), noise_covariance=covariance)
+                again = partial(self._from_scratch, topology, decide)
+                estimate = without_interferer(again, slot, estimate, decide)
+                if self.detections:
+                    return estimate
+                return with_symbols(slot, with_drift(slot, estimate), detect=False)
         estimate = replace(by_symbols(self.undirected, slot, topology), noise_covariance=covariance)
         return with_symbols(slot, estimate, detect=self.detections > 0)
 
-    def _with_directions(
-        self, pilots: Pilots, fit: Fit, covariance: Tensor | None
-    ) -> Estimate[Tensor]:
-        slot = pilots.slot
-        estimate = replace(as_estimate(pilots, fit, fit.estimate()), noise_covariance=covariance)
+    def _from_scratch(self, topology: Topology, decide: Decide, slot: Slot) -> Estimate[Tensor]:
+        pilots, fit = opened_fit(slot, topology, decide)
+        run_rounds(fit, self.sharing, self.rounds)
+        return self._with_directions(pilots, fit)
+
+    def _with_directions(self, pilots: Pilots, fit: Fit) -> Estimate[Tensor]:
+        slot, estimate = pilots.slot, as_estimate(pilots, fit, fit.estimate())
         if not self.detections:
-            return with_symbols(slot, with_drift(slot, estimate), detect=False)
+            return estimate
         y = slot.y[:, pilots.panel.order].permute(0, 3, 2, 1).contiguous()
         detector = Detector(y, slot.pilots, slot.is_data, slot.qam)
         data = DataFit(pilots, fit, detector, measured_drift(slot, estimate.cfr))
@@ -97,7 +105,6 @@ class Beams(Screened):
             as_estimate(pilots, data.fit, channel),
             qam=detected.modulation.order.view(len(y), -1),
             symbols=detector.decisions(detected),
-            noise_covariance=covariance,
         )
 
     def _estimate_block(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:

@@ -13,6 +13,7 @@ from mimo_torch.ofdm.inputs import NUM_TAPS, as_tensor, checked_window
 
 PATTERNS = ("random", "uniform", "designed")
 _STEPS = 2  # shifts a sample, so that fractional delays are told apart too
+_HALF_SHIFTS = 0.2  # their weight with scarce pilots, which serve whole-sample taps first
 _RESTARTS = 200
 _WORK = 8e7  # bounds the search by operations, not by time, so that every call agrees
 
@@ -73,26 +74,33 @@ def _candidates(used: Tensor, count: int) -> Tensor:
 def _design(count: int, carriers: int, num_taps: int, packed: bytes) -> np.ndarray:
     """The best of several coordinate searches, the first from an even spread."""
     candidates, rng = np.frombuffer(packed, np.int64), np.random.default_rng(0)
-    search = _Search(candidates, carriers, num_taps)
+    scarce = count**2 <= num_taps
+    search = _Search(candidates, carriers, num_taps, scarce)
+    # On a comb whose period is the window, any pilots have the least mean square coherence.
+    comb = np.flatnonzero((candidates - candidates[0]) % (carriers // num_taps) == 0)
+    pools = [len(candidates), comb if scarce and len(comb) >= count else len(candidates)]
     starts = [(2 * np.arange(count) + 1) * len(candidates) // (2 * count)]
     starts += [
-        rng.choice(len(candidates), count, replace=False)
-        for _ in range(_RESTARTS if count < num_taps else 0)
+        rng.choice(pools[number % 2], count, replace=False)
+        for number in range(_RESTARTS if count < num_taps else 0)
     ]
     found = [search.improved(candidates[start]) for start in starts if search.work < _WORK]
     return np.sort(min(found, key=search.cost))
 
 
 class _Search:
-    """Minimises ``sum_s |c(s) - c_all(s)|^8``, with c the coherence of delays s samples apart.
+    """Minimises ``sum_s w(s) |c(s) - c_all(s)|^8``, with c the coherence of delays s apart.
 
     ``c_all``, that of all candidates, is 0 at whole shifts of a full band. At the fractional ones
-    it spreads the pilots over the band.
+    it spreads the pilots over the band. ``scarce`` pilots cannot keep every shift low, so w then
+    counts how many pairs of the window's taps lie s apart. Otherwise it is 1.
     """
 
-    def __init__(self, candidates: np.ndarray, carriers: int, num_taps: int) -> None:
+    def __init__(self, candidates: np.ndarray, carriers: int, num_taps: int, scarce: bool) -> None:
         self.size, self.work = _STEPS * carriers, 0
         self.shifts = np.arange(1, min(_STEPS * num_taps - 1, self.size // 2) + 1)
+        pairs = 1 - self.shifts / (_STEPS * num_taps)
+        self.weights = pairs * np.where(self.shifts % _STEPS, _HALF_SHIFTS, 1) if scarce else 1.0
         self.step_work = 3 * self.size + 8 * len(self.shifts) + 20_000
         self.turns = np.exp(2j * np.pi * np.arange(self.size) / self.size)
         self.barred = np.full(carriers, np.inf)
@@ -100,7 +108,7 @@ class _Search:
         self.ideal = self._total(candidates) / len(candidates)
 
     def cost(self, pilots: np.ndarray) -> float:
-        return float(np.sum(abs(self._sums(pilots)) ** 8))
+        return float(np.sum(self.weights * abs(self._sums(pilots)) ** 8))
 
     def improved(self, pilots: np.ndarray) -> np.ndarray:
         """Move one pilot at a time to its best place, until none moves."""
@@ -134,5 +142,5 @@ class _Search:
         for power in range(1, 5):
             weights = (math.comb(4, power + i) * math.comb(4, i) for i in range(5 - power))
             factor = sum(w * level ** (4 - power - i) for i, w in enumerate(weights))
-            np.add.at(terms, power * self.shifts % self.size, factor * others**power)
+            np.add.at(terms, power * self.shifts % self.size, self.weights * factor * others**power)
         return np.fft.fft(terms).real[: len(self.barred)]

@@ -5,7 +5,7 @@ import pytest
 import torch
 from faults import gauss, qam_symbols
 from numpy.testing import assert_allclose
-from slot_links import channel, combs, dmrs, draw
+from slot_links import combs, dmrs, draw
 
 import mimo_torch
 from mimo_torch import InputError, Topology
@@ -133,20 +133,6 @@ def test_eight_users_on_four_combs():
     four, eight = (draw(rng(), combs(rng(), users, 384, 4), snr_db=0) for users in (4, 8))
     alone, paired = (s.nmse_db(s.run("beam_p")[0]).mean() for s in (four, eight))
     assert paired < min(alone + 3, -15)
-
-
-def test_an_interferer_is_noise_with_a_direction():
-    slot, white = (draw(rng(), dmrs(rng(), 4, 192), (2, 4, 4)) for _ in range(2))
-    other = channel(rng(9), (2, 4, 4), 192)
-    slot.noise += other * qam_symbols(rng(9), 16, 14, 192)
-    white.noise *= 11**0.5
-    found, warning = slot.run("beam_p")
-    assert slot.nmse_db(found).mean() < white.nmse_db(white.run("beam_p")[0]).mean() - 3
-    assert not warning and 0.5 < np.median(slot.calibration(found)) < 2
-    flat = other.reshape(32, -1)
-    wanted = flat @ flat.conj().T / flat.shape[1] + 0.1 * np.eye(32)
-    assert np.linalg.norm(found.noise_covariance - wanted) < 0.25 * np.linalg.norm(wanted)
-    assert (slot.nmse_db(slot.run("beam_r")[0]) < slot.nmse_db(found) - 2).all()
 
 
 @pytest.mark.parametrize("fault", ["jammer", "noisy antenna", "dead antenna"])

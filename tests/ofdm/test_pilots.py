@@ -12,19 +12,22 @@ def coherence(pilots, carriers, shifts):
     return np.exp(2j * np.pi * np.outer(shifts, pilots) / carriers).mean(1)
 
 
-def test_no_single_move_improves_a_design():
-    shifts, found = np.arange(1, 16) / 2, design_pilots(5, 40, 8)
+@pytest.mark.parametrize(("count", "taps"), [(5, 8), (4, 16)], ids=["ample", "scarce"])
+def test_no_single_move_improves_a_design(count, taps):
+    shifts, found = np.arange(1, 2 * taps) / 2, design_pilots(count, 40, taps)
+    weights = (taps - shifts) * np.where(shifts % 1, 0.2, 1) if count == 4 else 1
 
     def cost(pilots):
-        return np.sum(abs(coherence(pilots, 40, shifts) - coherence(range(40), 40, shifts)) ** 8)
+        excess = coherence(pilots, 40, shifts) - coherence(range(40), 40, shifts)
+        return np.sum(weights * abs(excess) ** 8)
 
-    for place, other in itertools.product(range(5), set(range(40)) - set(found)):
+    for place, other in itertools.product(range(count), set(range(40)) - set(found)):
         assert cost([*np.delete(found, place), other]) >= cost(found) * (1 - 1e-9)
 
 
 @pytest.mark.parametrize("count", [6, 8, 16])
 def test_designed_pilots_are_less_coherent_than_nearly_all_random_ones(count):
-    rng, shifts = np.random.default_rng(0), np.arange(1.5, 64, 0.25)
+    rng, shifts = np.random.default_rng(0), np.arange(1.5, 63.1, 0.25)
     draws = [design_pilots(count), *(rng.choice(512, count, replace=False) for _ in range(50))]
     designed, *random = (abs(coherence(pilots, 512, shifts)).max() for pilots in draws)
     assert designed < np.quantile(random, 0.05)

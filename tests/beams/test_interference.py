@@ -1,0 +1,64 @@
+"""A user of a neighbouring cell, who is not in ``sent``."""
+
+import numpy as np
+import pytest
+import torch
+from faults import gauss, qam_symbols
+from slot_links import channel, dmrs, draw
+
+from mimo_torch.beams.interferer import Residual, find_interferer
+
+ARRAY, CARRIERS = (2, 2, 4), 120
+
+
+def rng(seed=0):
+    return np.random.default_rng(seed)
+
+
+def quiet_slot():
+    return draw(rng(), dmrs(rng(), 2, CARRIERS), ARRAY, snr_db=13)
+
+
+def from_a_users_direction(slot):
+    """The hard case, which no covariance separates: it shares most of user 0's paths."""
+    return 0.9 * slot.cfr[0] + 0.44 * channel(rng(9), ARRAY, CARRIERS)
+
+
+def test_an_interferer_that_shares_a_users_directions_is_decoded_and_subtracted():
+    slot, white = quiet_slot(), quiet_slot()
+    alone, other = slot.nmse_db(slot.run("beam_p")[0]), from_a_users_direction(slot)
+    slot.noise += other * qam_symbols(rng(9), 16, 14, CARRIERS)
+    white.noise *= 21**0.5
+    found, warning = slot.run("beam_p")
+    assert slot.nmse_db(found).mean() < alone.mean() + 3
+    assert (slot.nmse_db(found) < white.nmse_db(white.run("beam_p")[0]) - 6).all()
+    assert not warning and 0.5 < np.median(slot.calibration(found)) < 2.5
+    flat = other.reshape(16, -1)
+    wanted = flat @ flat.conj().T / flat.shape[1] + 0.05 * np.eye(16)
+    assert np.linalg.norm(found.noise_covariance - wanted) < 0.25 * np.linalg.norm(wanted)
+    assert (slot.nmse_db(slot.run("beam_r")[0]) < slot.nmse_db(found) - 2).all()
+
+
+@pytest.mark.parametrize("interferers", [1, 2])
+def test_what_cannot_be_decoded_is_noise_with_a_direction(interferers):
+    slot, white = quiet_slot(), quiet_slot()
+    for seed in range(9, 9 + interferers):
+        slot.noise += channel(rng(seed), ARRAY, CARRIERS) * gauss(rng(seed), 14, CARRIERS)
+    white.noise *= (1 + 20 * interferers) ** 0.5
+    found, warning = slot.run("beam_p")
+    assert slot.nmse_db(found).mean() < white.nmse_db(white.run("beam_p")[0]).mean() - 1.5
+    assert not warning and 0.5 < np.median(slot.calibration(found)) < 3
+
+
+@pytest.mark.parametrize("order", [4, 16])
+def test_blind_decoding_recovers_the_received_signal_and_leaves_the_users_errors(order):
+    sent = dmrs(rng(), 2, CARRIERS)[:, [2, 11]]
+    other = channel(rng(order), (1, 8), CARRIERS, spread=3)[0][:, [2, 11]]
+    other = other * np.exp(0.4j * np.arange(CARRIERS) + [[0], [0.5j]])  # late, and off frequency
+    signal = other * qam_symbols(rng(1), order, 2, CARRIERS)
+    errors = 0.1 * other[:, :1] * np.exp(-0.4j * np.arange(CARRIERS)) * sent[0]
+    values = signal + errors + 0.03 * gauss(rng(2), *signal.shape)
+    parts = values, sent, np.ones((2, CARRIERS), bool), np.float64(0.05)
+    found = find_interferer(Residual(*(torch.tensor(part)[None] for part in parts)), (6, 14))
+    left = np.mean(abs(found.signal[0].numpy() - signal) ** 2)
+    assert left < 0.4 * np.mean(abs(errors) ** 2) and found.doubt < 0.15
