@@ -9,8 +9,8 @@ from mimo_torch.checks import whole
 from mimo_torch.joint.pilot_model import PilotModel
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.verdict import Traits
 
 
 class Bsbl(Screened):

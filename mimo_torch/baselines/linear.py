@@ -19,8 +19,8 @@ from mimo_torch.ofdm.inputs import as_tensor, holds
 from mimo_torch.ofdm.lags import quadratic_forms, toeplitz
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.screening.aliasing import alias_period
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.verdict import Traits
 from mimo_torch.screening.window import matched_filter, search
 
 _NOISE_ITERATIONS = 30

@@ -9,8 +9,8 @@ from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import has_values
 from mimo_torch.ofdm.observation import Observation, OracleObservation
 from mimo_torch.paper.equations import Equations, carrier_equations, pilot_equations
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.verdict import Traits
 
 
 class OracleLs(Screened):

@@ -19,9 +19,8 @@ from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.equations import pilot_equations
 from mimo_torch.paper.sharing.base import ROUNDS
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.screened import Screened
-from mimo_torch.screening.verdict import Cause, Verdict
+from mimo_torch.screening.verdict import Cause, Traits, Verdict
 
 _MOST_TAPS = 16  # when the sparsity is unknown
 

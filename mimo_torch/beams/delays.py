@@ -119,7 +119,7 @@ def sharpened(
     ``gains [trials, users, delays, antennas]`` then agree, and their first moment is its place.
     """
     size, coherence = FINE * carriers, overlap(gram)
-    apart = (delays.steps[..., None, :] - delays.steps[..., None] + size // 2) % size - size // 2
+    apart = delays.apart(size)
     spacing = (
         apart.abs().where((apart != 0) & delays.live[..., None, :], size).amin(-1, keepdim=True)
     )

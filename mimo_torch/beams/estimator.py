@@ -29,10 +29,10 @@ from mimo_torch.ofdm.estimate import Estimate, side_by_side
 from mimo_torch.ofdm.inputs import has_values, holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.drift import measured_drift, with_drift
 from mimo_torch.screening.screened import Screened
 from mimo_torch.screening.slot_sample import with_symbols
+from mimo_torch.screening.verdict import Traits
 from mimo_torch.screening.window import FEWEST_PILOTS, window_taps
 
 ROUNDS = 7

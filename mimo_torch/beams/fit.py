@@ -44,6 +44,7 @@ class Fit:
     antennas: AntennaStep
     belief: Belief
     level: Tensor
+    memory: Tensor | None
 
     def __init__(self, panel: Panel, motion: Motion, noise: Noise) -> None:
         self.panel, self.motion, self.noise = panel, motion, noise
@@ -211,8 +212,10 @@ class Fit:
     def beam_round(self, sharing: FixedSharing, number: int) -> None:
         """Share the last evidence, filter across antennas, and solve across delays."""
         found, expected = (Prior(*(x.sum(2) for x in part)) for part in self.antennas.evidence)
-        graph = Neighbours(self.overlap, self.panel.copies, self.panel.places, number)
-        cells, white = sharing(self.prior, Evidence(found, expected), graph)
+        earlier = self.steering.delays.apart(self.steering.size) < 0
+        panel, memory = self.panel, self.memory if number else None
+        graph = Neighbours(self.overlap, earlier, panel.copies, panel.places, number, memory)
+        (cells, white), self.memory = sharing(self.prior, Evidence(found, expected), graph)
         directed, self.overfit = self.directed[..., None], sharing.overfit
         self.prior = Prior(
             cells * directed[..., None, None], white.where(directed, self.white_level.to(white))

@@ -79,9 +79,8 @@ def _decoded(residual: Residual, reach: int) -> Interferer:
         if step == _REFINEMENTS:
             break
         common = _regressed(seen - symbols, symbols, reach)
-        own = _regressed(
-            *(x[:, :, None] for x in (seen - symbols * (1 + common), symbols)), 3 * reach
-        )
+        left = seen - symbols * (1 + common)
+        own = _regressed(left[:, :, None], symbols[:, :, None], 3 * reach)
         gain = gain * (1 + common + own[:, :, 0])
         errors = _regressed((along - gain * symbols)[:, None], sent, 2 * reach)
         along = along - (errors * sent).sum(1)

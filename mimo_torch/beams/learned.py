@@ -1,18 +1,18 @@
-"""The sharing between beams with a small network in it."""
+"""The sharing between beams with a small graph network in it."""
 
-import math
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear, silu
 
+from mimo_torch.beams.features import COUNTS, adjacent, features
 from mimo_torch.beams.messages import Prior
-from mimo_torch.beams.sharing import FixedSharing, Neighbours, Pools, blurred, log_ratio
+from mimo_torch.beams.sharing import FixedSharing, Neighbours, Pools, Steps
 from mimo_torch.checkpoint import load
 from mimo_torch.checks import whole
 
-_OF_CELL, _OF_DIRECTION, _OF_DELAY = 9, 5, 8
-_LAST_ROUND = 6  # later rounds look like this one
+_MESSAGE = 8  # numbers that a cell tells its neighbours, and that it remembers for the next round
 
 
 class LearnedBeamSharing(FixedSharing):
@@ -23,33 +23,40 @@ class LearnedBeamSharing(FixedSharing):
     """
 
     family = "beams"
-    overfit = -0.2  # training leaves a prior that is wider than the channel, not narrower
 
-    def __init__(self, hidden: int = 24) -> None:
+    def __init__(self, hidden: int = 32) -> None:
         super().__init__()
-        self.hidden = whole("hidden", hidden, 1, 256)
-        self.of_cell, self.of_direction, self.of_delay = (
-            nn.Linear(count, self.hidden) for count in (_OF_CELL, _OF_DIRECTION, _OF_DELAY)
-        )
-        self.middle = nn.Linear(self.hidden, self.hidden)
-        self.output = nn.Linear(self.hidden, 3)
-        for parameter in self.output.parameters():
-            nn.init.zeros_(parameter)
+        self.hidden = hidden = whole("hidden", hidden, 1, 256)
+        self.inputs = nn.ModuleList(_Linear(count, hidden) for count in COUNTS)
+        self.recall, self.message = _Linear(_MESSAGE, hidden), _Linear(hidden, _MESSAGE)
+        self.heard = nn.ModuleList(_Linear(count * _MESSAGE, hidden) for count in (3, 3, 2))
+        self.middle, self.output = _Linear(hidden, hidden), _Linear(hidden, 3 + _MESSAGE)
+        self.exponent = nn.Parameter(torch.tensor(super().overfit))
+        nn.init.zeros_(self.output.weight[:3])
+        nn.init.zeros_(self.output.bias)
 
     @property
     def config(self) -> dict[str, int]:
         return {"hidden": self.hidden}
 
-    def steps(self, prior: Prior, pools: Pools, graph: Neighbours) -> tuple[Tensor, Tensor]:
-        cell_step, white_step = super().steps(prior, pools, graph)
-        layers = (self.of_cell, self.of_direction, self.of_delay)
-        first, *others = (
-            _applied(layer, torch.stack(torch.broadcast_tensors(*features), -1))
-            for layer, features in zip(layers, _features(prior, pools, graph), strict=True)
+    @property
+    def overfit(self) -> float:
+        return self.exponent.item()
+
+    def steps(self, prior: Prior, pools: Pools, graph: Neighbours) -> Steps:
+        fixed = super().steps(prior, pools, graph)
+        hidden = _summed(self.inputs, features(prior, pools, graph))
+        if graph.memory is not None:
+            hidden = hidden + self.recall(graph.memory)
+        hidden = silu(hidden)
+        heard = _summed(self.heard, _exchanged(self.message(hidden), pools.both[1], graph.overlap))
+        output = self.output(silu(self.middle(hidden) + heard) + hidden)
+        offset, speed, white = output[..., :3].unbind(-1)
+        return Steps(
+            fixed.cells * (1 + speed.tanh()) + offset,
+            fixed.white + white.mean((-2, -1)),
+            output[..., 3:].contiguous().tanh(),
         )
-        hidden = _applied(self.middle, sum(others, first).relu()).relu()
-        offset, speed, white = _applied(self.output, hidden).unbind(-1)
-        return cell_step * (1 + speed.tanh()) + offset, white_step + white.mean((-2, -1))
 
 
 def load_beam_sharing(path: str | Path | None = None) -> LearnedBeamSharing:
@@ -59,51 +66,42 @@ def load_beam_sharing(path: str | Path | None = None) -> LearnedBeamSharing:
     return load(LearnedBeamSharing, path)
 
 
-def _applied(layer: nn.Linear, values: Tensor) -> Tensor:
-    """In the precision and on the device of the ``values``."""
-    return nn.functional.linear(values, layer.weight.to(values), layer.bias.to(values))
+class _Linear(nn.Linear):
+    """In the precision and on the device of its input."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return linear(input, self.weight.to(input), self.bias.to(input))
 
 
-def _features(prior: Prior, pools: Pools, graph: Neighbours) -> list[list[Tensor]]:
-    """What is known of each cell, of its direction over all delays, and of its delay."""
-    cells, determined = prior.cells, pools.both[1]
-    per_place = cells[0, 0, 0].numel() / graph.places
-    of_delay, of_direction = (
-        determined.mean((-2, -1), keepdim=True),
-        determined.sum(-3, keepdim=True),
+def _summed(layers: nn.ModuleList, groups: list[list[Tensor]]) -> Tensor:
+    """Of cells, directions and delays. The last two stay small until they are added."""
+    of_cell, of_direction, of_delay = (
+        layer(torch.cat(torch.broadcast_tensors(*group), -1))
+        for layer, group in zip(layers, groups, strict=True)
     )
-    overall = of_direction.mean((-2, -1), keepdim=True)
+    return of_cell + of_direction + of_delay
 
-    def relative(values: Tensor, to: Tensor | float) -> Tensor:
-        return ((values + 1e-20) / (to + 1e-20)).clamp(1e-5, 1e5).log() / 3
 
-    of_cell = [
-        pools.own,
-        pools.beams,
-        log_ratio(pools.along),
-        log_ratio(blurred(blurred(pools.near))),
-        2 * pools.certainty - 1,
-        relative(determined * per_place, 0.1),
-        relative(cells, cells.mean((-2, -1), keepdim=True)),
-        2 * relative(pools.near[1], determined),
-        2 * relative(pools.along[1], pools.near[1]),
+def _exchanged(message: Tensor, determined: Tensor, overlap: Tensor) -> list[list[Tensor]]:
+    """What reaches each cell of ``message [trials, users, delays, *beams, numbers]``.
+
+    In the wider pools, a cell counts by how far the data have ``determined`` it.
+    """
+    share = overlap / (overlap.sum(-1, keepdim=True) + 1e-9)
+    nearby = [
+        adjacent(message, -2),
+        adjacent(message, -3),
+        (share @ message.flatten(3)).view_as(message),
     ]
-    shared = [
-        2 * pools.direction,
-        3 * pools.elevation,
-        3 * pools.azimuth,
-        relative(of_direction, overall),
-        relative(of_direction.mean(-1, keepdim=True), overall),
+    weight = (determined[..., None] + 1e-12).sqrt()
+    by_cell = message * weight, weight
+    by_direction = by_cell[0].sum(2, keepdim=True), weight.sum(2, keepdim=True)
+
+    def mean(pair: tuple[Tensor, Tensor], *axes: int) -> Tensor:
+        return pair[0].sum(axes, keepdim=True) / pair[1].sum(axes, keepdim=True)
+
+    return [
+        nearby,
+        [mean(by_direction, axis) for axis in (2, 3, 4)],
+        [mean(by_cell, 3, 4), mean(by_direction, 3, 4)],
     ]
-    white, constant = prior.white[..., None, None], torch.ones_like(overall)
-    delay = [
-        2 * log_ratio(pools.both.sum((-2, -1), keepdim=True)),
-        2 * pools.white[..., None, None],
-        relative(of_delay * per_place, 0.1),
-        relative(white, cells.sum((-2, -1), keepdim=True)) / 2,
-        relative(overall * per_place, 3),
-        constant * (graph.copies**-0.5 - 0.8) * 3,
-        constant * (math.log2(min(max(graph.places, 4), 64)) - 4) / 2,
-        constant * (2 * min(graph.round, _LAST_ROUND) / _LAST_ROUND - 1),
-    ]
-    return [of_cell, shared, delay]

@@ -24,6 +24,10 @@ class Delays(NamedTuple):
     steps: Tensor
     live: Tensor
 
+    def apart(self, size: int) -> Tensor:
+        """``[..., delays, delays]``: the column's steps less the row's, on a circle of ``size``."""
+        return (self.steps[..., None, :] - self.steps[..., None] + size // 2) % size - size // 2
+
 
 class Known(NamedTuple):
     """What is known or decided, on the symbols ``times`` that hold any of it.

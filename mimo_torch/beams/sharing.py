@@ -22,15 +22,27 @@ class Neighbours(NamedTuple):
 
     Attributes:
         overlap: ``[trials, users, delays, delays]``, the squared coherence of two delays.
+        earlier: bool, of the same shape: the column's delay comes before the row's.
         copies: the samples of each cell, from polarisations and tiles.
         places: the antennas of a tile.
         round: counted from 0.
+        memory: what the sharing kept from the last round.
     """
 
     overlap: Tensor
+    earlier: Tensor
     copies: int
     places: int
     round: int
+    memory: Tensor | None = None
+
+
+class Steps(NamedTuple):
+    """The changes in the log power of a ``Prior``'s parts, and what to keep for the next round."""
+
+    cells: Tensor
+    white: Tensor
+    memory: Tensor | None = None
 
 
 class Pools:
@@ -71,21 +83,26 @@ class FixedSharing(nn.Module):
     meet. The weights were tuned on the training channels.
     """
 
-    overfit = 0.13  # the real error exceeds the posterior variance by this power of the gain
+    @property
+    def overfit(self) -> float:
+        """The real error exceeds the posterior variance by this power of the directions' gain."""
+        return 0.13
 
-    def forward(self, prior: Prior, evidence: Evidence, graph: Neighbours) -> Prior:
-        cell_step, white_step = self.steps(prior, Pools(prior, evidence, graph), graph)
-        cells = prior.cells * cell_step.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()
-        white = prior.white * white_step.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()
-        return Prior(cells, white.maximum(_LEAST_WHITE * cells.sum((-2, -1))))
+    def forward(
+        self, prior: Prior, evidence: Evidence, graph: Neighbours
+    ) -> tuple[Prior, Tensor | None]:
+        """The new prior, and the next round's ``memory``."""
+        steps = self.steps(prior, Pools(prior, evidence, graph), graph)
+        cells = prior.cells * steps.cells.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()
+        white = prior.white * steps.white.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()
+        return Prior(cells, white.maximum(_LEAST_WHITE * cells.sum((-2, -1)))), steps.memory
 
-    def steps(self, prior: Prior, pools: Pools, graph: Neighbours) -> tuple[Tensor, Tensor]:
-        """The changes in the log power of the cells, and of the part without a direction."""
+    def steps(self, prior: Prior, pools: Pools, graph: Neighbours) -> Steps:
         chance = graph.copies**-0.5
         wide = 0.3 * pools.direction + 0.8 * (pools.elevation + pools.azimuth)
         doubtful = 0.35 * pools.beams - 0.67 * pools.own + wide - (0.13 + 0.39 * chance)
         sure = 1.2 * pools.beams + 0.5 * wide - (0.06 + 0.45 * chance)
-        return torch.lerp(doubtful, sure, pools.certainty), pools.white - 0.45
+        return Steps(torch.lerp(doubtful, sure, pools.certainty), pools.white - 0.45)
 
 
 def log_ratio(pair: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from mimo_torch.checks import InputError
 from mimo_torch.harness import terminal
 from mimo_torch.harness.user_config import (
     CONFIG_FOLDER,
+    ReadableInWorkers,
     blaming_own_files,
     completed,
     readable_configs,
@@ -88,7 +89,7 @@ def report_main() -> None:
 
 
 def _run_hydra(name: str, task: Callable[[DictConfig], Any]) -> None:
-    def job(config: DictConfig) -> Any:
+    def job(config: DictConfig, _: object = ReadableInWorkers()) -> Any:
         with _one_line_errors(), blaming_own_files():  # before Hydra can add a line of its own
             return task(completed(config, name))
 

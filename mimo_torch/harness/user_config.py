@@ -1,6 +1,7 @@
 """Users' own YAML files: read in any Unicode encoding, or refused in one line."""
 
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -32,6 +33,18 @@ def readable_configs() -> Iterator[None]:
         yield
 
 
+class ReadableInWorkers:
+    """A launcher's worker composes its config anew, after it has unpickled the job with this."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _in_worker, ()
+
+
+def _in_worker() -> ReadableInWorkers:
+    vars(file_config_source)["open"] = _open_config
+    return ReadableInWorkers()
+
+
 @contextmanager
 def blaming_own_files() -> Iterator[None]:
     """The shipped files are complete, so a missing or misshapen setting comes from a user's."""
@@ -54,6 +67,14 @@ def completed(config: DictConfig, command: str) -> DictConfig:
             raise InputError(f"{group} must hold 'key: value' lines, not {config[group]!r}")
     if not _own_files:
         return config
+    for group in ("case", "experiment", "size", "scenario"):
+        settings = config.get(group)
+        if isinstance(settings, DictConfig) and (
+            lost := [key for key in settings if key in config]
+        ):
+            raise InputError(
+                f"{lost[0]!s} would be ignored; start the {group} file with '# @package _global_'"
+            )
     shipped = [OmegaConf.load(Path(CONFIG_FOLDER, f"{name}.yaml")) for name in ("link", command)]
     whole: Any = OmegaConf.merge(*shipped, config)
     return OmegaConf.masked_copy(whole, [key for key in whole if key not in ("defaults", "hydra")])
@@ -83,7 +104,9 @@ def _open_config(path: str, **_: Any) -> io.StringIO:
         raise InputError(f"{path} must hold 'key: value' lines")
     if not isinstance((settings or {}).get("defaults", []), list):
         raise InputError(f"{path}: 'defaults' must be a list")
-    return io.StringIO(text)
+    # Hydra overlooks this line after a comment or a '---', and the settings with it.
+    header = re.search(r"^# *@package .*$", text, re.MULTILINE)
+    return io.StringIO(f"{header[0]}\n{text}" if header and header.start() else text)
 
 
 @cache

@@ -16,11 +16,20 @@ from mimo_torch.joint.soft import Symbols, with_pilots
 from mimo_torch.ofdm.estimate import Estimate, either
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.screening.equalise import equalise
-from mimo_torch.screening.modulation import fit_modulation, nearest_points, read_symbols
+from mimo_torch.screening.modulation import (
+    Modulation,
+    Reading,
+    fit_modulation,
+    nearest_points,
+    read_symbols,
+)
 from mimo_torch.screening.self_check import LOCKED
 from mimo_torch.screening.statistics import chance_level, masked_mean, masked_quantile
 
 _PASSES = 3
+_UNEVEN = 8.0  # times the usual limit of the noise, up to which a carrier may be kept
+_HARMLESS = 0.3  # of the noise of all carriers: what those may add together
+_NEAR = 0.02  # of the mean squared distance to a point, of data that ignore the points
 _VAGUE = 0.25  # a symbol's variance over its power, from which decisions only confirm themselves
 
 
@@ -65,7 +74,7 @@ def careful_fit(
     for _ in range(_PASSES):
         seen, variance, usable = _equalised(observation, estimate, symbols, snr)
         modulation = fit_modulation(seen, variance, usable, told)
-        read = read_symbols(seen, variance, usable, modulation)
+        read = _read(seen, variance, usable, modulation, observation.y.shape[1])
         decoded = usable & (read.is_qam > 0.9) & (modulation.blur < 0.3 * modulation.cell)[:, None]
         decoded &= read.variance < _VAGUE * modulation.gain[:, None] ** 2 * 2
         symbols = with_pilots(
@@ -125,8 +134,27 @@ def _equalised(
     seen, variance = equalise(y, cfr, noise_var + error_var)
     left = power(y - cfr * seen[:, None]).mean(1) / (noise_var + error_var * power(seen))
     usual = masked_quantile(left, observation.is_data, 0.3).clamp(1, 4)
-    quiet = left < 1.5 * usual * chance_level(max(y.shape[1] - 1, 1), 4)
+    limit = 1.5 * usual * chance_level(max(y.shape[1] - 1, 1), 4)
+    # Measured noise is never quite even; a few carriers with somewhat more of it are still of use.
+    excess = masked_mean(left * ((left >= limit) & (left < _UNEVEN * limit)), observation.is_data)
+    quiet = left < limit.where(excess[:, None] > _HARMLESS * usual, _UNEVEN * limit)
     return seen, variance.maximum(1e-6 * power(seen)), observation.is_data & quiet
+
+
+def _read(
+    seen: Tensor, variance: Tensor, usable: Tensor, modulation: Modulation, antennas: int
+) -> Reading:
+    """A symbol very near a point is that point, if the gap is no more than uneven noise leaves."""
+    read, points = (
+        read_symbols(seen, variance, usable, modulation),
+        nearest_points(seen, modulation),
+    )
+    gap = (_UNEVEN / 2 * antennas * variance).minimum(_NEAR * modulation.cell[:, None])
+    near = (power(seen - points) < gap) & (read.is_qam <= 0.9) & (power(seen) > 30 * variance)
+    near &= (masked_mean(read.is_qam, usable) > 0.9)[:, None]
+    return Reading(
+        points.where(near, read.mean), read.variance * ~near, read.is_qam.where(~near, 1)
+    )
 
 
 def _on_pilot_scale(observation: Observation, estimate: Estimate[Tensor]) -> Estimate[Tensor]:

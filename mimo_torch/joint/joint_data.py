@@ -35,9 +35,9 @@ from mimo_torch.ofdm.estimate import (
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.qam import ORDERS, Qam
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.outliers import loud_carriers
 from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.verdict import Traits
 from mimo_torch.screening.window import sampled
 
 

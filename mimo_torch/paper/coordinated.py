@@ -10,8 +10,8 @@ from mimo_torch.paper.posterior import Posterior, Prior
 from mimo_torch.paper.pursuit import Pursuit
 from mimo_torch.paper.sabmp import as_estimate
 from mimo_torch.paper.sharing.base import FirstSearch, Sharing
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.verdict import Traits
 
 
 class Coordinated(Screened):

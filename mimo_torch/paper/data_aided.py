@@ -17,8 +17,8 @@ from mimo_torch.paper.posterior import Posterior, Prior
 from mimo_torch.paper.reliability import decide, most_reliable
 from mimo_torch.paper.sabmp import as_estimate
 from mimo_torch.paper.sharing.agreement import agreed_votes, agreement_bits
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.verdict import Traits
 
 RELIABLE_FRACTION = 0.95
 

@@ -13,8 +13,8 @@ from mimo_torch.paper.equations import pilot_equations
 from mimo_torch.paper.mixture import carrier_variance
 from mimo_torch.paper.posterior import Posterior
 from mimo_torch.paper.pursuit import Pursuit
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.screened import Screened
+from mimo_torch.screening.verdict import Traits
 
 
 class Sabmp(Screened):

@@ -74,7 +74,9 @@ def jammed_pilots(misfit: Tensor, by_majority: bool, least: Tensor | float = 0.0
     misfit = misfit * (_NOISIER * own.median(1, keepdim=True).values / (own + TINY)).clamp_max(1)
     surprise = misfit.median(1).values if by_majority else misfit.mean(1)
     antennas = max(1, misfit.shape[1] / (3 if by_majority else 1))
-    limit = max(_NOISIER + 1, 1.5 * chance_level(antennas, _DEVIATIONS))
+    # A pilot that adds under a quarter to the noise of all is worth more than the gap it leaves.
+    harmful = min(max(_NOISIER, misfit.shape[-1] / 4), 2 * _NOISIER) + 1
+    limit = max(harmful, 1.5 * chance_level(antennas, _DEVIATIONS))
     # A fit to a spike misses the spike's neighbours too, so only the worst go at a time.
     worst = surprise > surprise.amax(-1, keepdim=True) / 3
     usual = surprise.median(-1, keepdim=True).values.clamp_min(least)

@@ -16,10 +16,10 @@ from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.precision import full_precision
 from mimo_torch.screening import outliers
-from mimo_torch.screening.diagnosis import Traits, judge
+from mimo_torch.screening.diagnosis import judge
 from mimo_torch.screening.equalise import equalise
 from mimo_torch.screening.modulation import fit_modulation
-from mimo_torch.screening.verdict import Cause, Verdict
+from mimo_torch.screening.verdict import Cause, Traits, Verdict
 from mimo_torch.screening.window import find_windows, sampled
 
 _REPAIRS = 4

@@ -23,7 +23,7 @@ LOCKED = 0.4  # the distance to the nearest point, over that of data which ignor
 WRONG_NOISE = 8.0  # a told noise variance this many times too high is a mistake
 _VANISHING = 1e-12
 _PROBES = 48
-_ROUNDING = 1e-5  # of the channel's power: an error this small is nobody's concern
+_ROUNDING = 1e-6  # of the channel's power: an error this small is nobody's concern
 
 
 class Measured(NamedTuple):
@@ -52,8 +52,13 @@ class Measured(NamedTuple):
         return 2 * self.predicted >= self.signal
 
 
-def measure(observation: Observation, estimate: Estimate[Tensor]) -> Measured:
-    """From a sample in which each group of antennas sees its own run of carriers."""
+def measure(
+    observation: Observation, estimate: Estimate[Tensor], trusts_data: bool = False
+) -> Measured:
+    """From a sample in which each group of antennas sees its own run of carriers.
+
+    An estimate that ``trusts_data`` was fitted to the data's residual, whatever that holds.
+    """
     assert estimate.qam is not None
     sample = _Sample(observation.y.shape[1], observation.window.carriers, observation.y.device)
     y, cfr, predicted = map(sample.of_antennas, (observation.y, estimate.cfr, estimate.error_var))
@@ -89,10 +94,20 @@ def measure(observation: Observation, estimate: Estimate[Tensor]) -> Measured:
         masked_mean(part.flatten(1), used.flatten(1))
         for part in (predicted.mean(2), gain / members)
     )
-    beyond, misfit = _pilot_error(observation, estimate, noise_var.maximum(claimed_noise))
+    beyond, scale, misfit = _pilot_error(observation, estimate, noise_var.maximum(claimed_noise))
     # The prediction scales with the noise that it assumed, and the pilots show at least this much.
     understated = predicted * misfit / claimed_noise.maximum(_ROUNDING**2 * signal + TINY)
-    error = gathered.maximum(beyond).maximum(understated.minimum(misfit))
+    understated = understated.minimum(misfit)
+    if trusts_data:
+        # The noise that a fit takes up is missing from the residual, and is error as well.
+        gathered = gathered + 2 * predicted + scale
+        decidable = signal * members * cell > 8 * noise_var
+        refuted = decidable & ~locked & (is_data.sum((1, 2)) >= 16)  # they are not the told QAM
+        gathered = gathered.maximum(2 * TOLERANCE * predicted * refuted)
+        understated = understated.maximum(
+            predicted * noise_var / claimed_noise.maximum(_ROUNDING * signal + TINY)
+        )
+    error = gathered.maximum(beyond).maximum(scale).maximum(understated)
     vouched = locked & (noise_var < 2 * claimed_noise + TOLERANCE * predicted + _ROUNDING * signal)
     return Measured(error, predicted, signal, noise_var, vouched)
 
@@ -178,16 +193,19 @@ def second_opinion(model: CircleModel, cfr: Tensor, used: Tensor, predicted: Ten
 
 def _pilot_error(
     observation: Observation, estimate: Estimate[Tensor], noise_var: Tensor
-) -> tuple[Tensor, Tensor]:
-    """What the pilots' residual shows beyond the noise, overall or along the channel; its power."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What the pilots' residual shows beyond the noise: in all, as one factor; and its power."""
     fitted = observation.at_pilots(estimate.cfr) * observation.pilot_symbols[:, None]
     residual, (antennas, pilots) = observation.y_pilots - fitted, fitted.shape[1:]
     weights = power(observation.pilot_symbols).mean(-1)
     misfit = power(residual).mean((1, 2))
     overall = misfit - 1.5 * noise_var * chance_level(antennas * pilots, 4)
-    along = power((residual * fitted.conj()).sum(1) / power(fitted).sum(1).clamp_min(TINY).sqrt())
+    products, strength = (residual * fitted.conj()).sum(1), power(fitted).sum(1).clamp_min(TINY)
+    along = power(products) / strength
+    # Data of another power leave one factor on the whole estimate, which all pilots show together.
+    scale = (products.sum(-1).abs() / strength.sum(-1).sqrt() - 2.5 * noise_var.sqrt()).clamp_min(0)
     along = (along.mean(-1) - 1.5 * noise_var * chance_level(pilots, 4)) / antennas
-    return overall.maximum(along) / weights, misfit
+    return overall.maximum(along) / weights, scale**2 / (antennas * pilots * weights), misfit
 
 
 class _Sample:

@@ -9,7 +9,6 @@ from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.screening import verdict
 from mimo_torch.screening.aliasing import separation
-from mimo_torch.screening.diagnosis import Traits
 from mimo_torch.screening.self_check import (
     LOCKED,
     WRONG_NOISE,
@@ -19,7 +18,7 @@ from mimo_torch.screening.self_check import (
 )
 from mimo_torch.screening.slot_sample import Sample, fit_symbols, fourth_power
 from mimo_torch.screening.statistics import masked_mean
-from mimo_torch.screening.verdict import Cause, Verdict
+from mimo_torch.screening.verdict import Cause, Traits, Verdict
 
 
 def judge_slot(slot: Slot, estimate: Estimate[Tensor], traits: Traits, explain: bool) -> Verdict:

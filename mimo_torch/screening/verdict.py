@@ -11,6 +11,14 @@ class PoorFitWarning(UserWarning):
     """An estimate may be much worse than it predicts. The message names a cause and its cure."""
 
 
+class Traits(NamedTuple):
+    """What an estimator assumes, and so what can go wrong with it."""
+
+    whole_samples: bool = False  # its taps are whole samples
+    trusts_data: bool = False  # it takes every other carrier for QAM of the told order
+    resolves_aliases: bool = False  # it does not choose its delays by the pilots alone
+
+
 class Cause(NamedTuple):
     """``kind`` groups problems; ``text`` has the figures and the cure for one of them."""
 
@@ -107,6 +115,11 @@ CARRIER_ORDER = Cause(
 )
 CONJUGATED = Cause("conjugate", "the pilots fit when conjugated; conjugate pilot_symbols, or y")
 JAMMED = Cause("jammed", "a pilot is jammed; leave it out of pilot_index, or use algo='joint_r'")
+JAMMED_DATA = Cause(
+    "jammed data",
+    "some data carriers are jammed; mark them as unused (NaN, or the setting unused), or use "
+    "algo='joint_r'",
+)
 NOISY_ANTENNA = Cause(
     "antenna", "some antennas are far noisier; give noise_var for each, or use algo='joint_r'"
 )

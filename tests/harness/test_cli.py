@@ -64,9 +64,12 @@ def own_file(name, content):
     return "--config-dir", "own"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
-def test_a_users_yaml_in_any_unicode_encoding(command, capsys, encoding):
-    folder = own_file("case/mine.yaml", OWN.replace("\n", "\r\n").encode(encoding))
+@pytest.mark.parametrize(
+    ("start", "encoding"),
+    [("", "utf-8-sig"), ("---\n", "utf-16"), ("# My case\n", "utf-16-be"), ("", "utf-32")],
+)
+def test_a_users_yaml_as_editors_save_it(command, capsys, start, encoding):
+    folder = own_file("case/mine.yaml", (start + OWN).replace("\n", "\r\n").encode(encoding))
     command("evaluate", *folder, "case=mine", *RUN, "hydra.run.dir=run")
     assert json.loads(Path("run/settings.json").read_text())["config"]["snr_db"] == 30
     assert capsys.readouterr().err == ""  # no progress bar in a log
@@ -83,6 +86,7 @@ def test_a_users_yaml_in_any_unicode_encoding(command, capsys, encoding):
         ("case", b"# @package _global_\nsnr_db: 1\nsnr_db: 2\n", "duplicate"),
         ("case", b"# @package _global_\nsnr_db:\n", "snr_db"),
         ("case", b"# @package _global_\nsnr_db: ${nowhere}\n", "nowhere"),
+        ("case", b"snr_db: 30\n", "@package _global_"),
         ("algo", b"", "name"),
         ("channel", b"drift: 1\n", "kind"),
         ("trainer", b"accelerator: cpu\n", "devices"),

@@ -63,9 +63,13 @@ class BeamCurriculum:
         cfr, topology = self._channels(split, rng, generator)
         cfr = (cfr / power(cfr).mean((1, 2), keepdim=True).sqrt()).to(torch.complex64)
         known = _pilots((cfr != 0).any(1), rng, generator)
+        # Scarce pilots need many delays, and large panels many beams, so fewer slots make a step.
+        scarce = int(known[0].sum()) <= 48 < known.shape[-1] // 2
+        dear = scarce + (topology.antennas >= 32 * topology.polarisations)
+        cfr, known = (part[: max(1, self.size >> dear)] for part in (cfr, known))
         pilots = Qam(4).symbols(torch.randint(4, known.shape, generator=generator)) * known
         # The SNR of all pilots together is what counts; data as pilots reach the highest.
-        total_db = torch.from_numpy(rng.uniform(12, 45, self.size)).float()
+        total_db = torch.from_numpy(rng.uniform(12, 42, len(cfr))).float()
         noise_var = known.sum(-1) * 10 ** (-total_db / 10)
         noise = torch.randn(cfr.shape, dtype=cfr.dtype, generator=generator)
         y = cfr * pilots[:, None] + noise * noise_var.sqrt()[:, None, None]
@@ -86,7 +90,7 @@ class BeamCurriculum:
         topology = Topology.grid(*panel[1:]).with_polarisations(panel[0])
         if rng.random() < _UMI_SHARE:
             gains, delays = _umi(
-                panel, self.seed, split, int(rng.integers(24 if split == "train" else 2))
+                panel, self.seed, split, int(rng.integers(32 if split == "train" else 2))
             )
             users = rng.integers(_USERS_A_DROP, size=self.size)
             spacing = rng.choice(_BANDWIDTHS) * carriers**0.5 / 25 / carriers

@@ -4,6 +4,7 @@ import copy
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mimo_torch.beams.estimator import opened_fit, run_rounds
@@ -17,6 +18,7 @@ from mimo_torch.complexmath import power
 from mimo_torch.harness.scenario import build_link
 from mimo_torch.harness.training.base import Training
 from mimo_torch.harness.training.beam_curriculum import BeamCurriculum, Lesson
+from mimo_torch.harness.training.muon import Muon
 
 
 class BeamTraining(Training):
@@ -35,14 +37,23 @@ class BeamTraining(Training):
         )
         self.opened: dict[int, tuple[Fit, Lesson]] = {}
 
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Each step is dear here, and Adam needs about twice as many."""
+        return Muon(self.parameters(), self.config["learning_rate"])
+
     def loss(self) -> Tensor:
         fit, lesson = self._opened("train", self.global_step)
         undirected = _nmse_db(fit, lesson)
         # Now and then more rounds than usual, so that the network stays sound with any number.
-        run_rounds(fit, self.sharing, self.rounds + 2 * (self.global_step % 5 == 4))
+        run_rounds(fit, self.sharing, self.rounds + 2 * (self.global_step % 8 == 7))
         change = _nmse_db(fit, lesson) - undirected
-        # A loss against no directions at all counts double. Without any, nothing has a gradient.
-        loss = (change + change.clamp_min(0)).mean() + 0 * self.sharing.output.bias.sum()
+        with torch.no_grad():
+            predicted = 10 * fit.estimate().error.mean((1, 2, 3)).log10()
+            miss, gain = predicted - (change + undirected), 10 * fit.gain()[:, 0].log10()
+        # This part reaches the exponent of error_var alone, and makes that honest in the median.
+        miss = miss + gain * (self.sharing.exponent - self.sharing.overfit)
+        # A loss against no directions at all counts double.
+        loss = (change + change.clamp_min(0) + 0.01 * miss.abs().to(change)).mean()
         self.log_dict({"train/loss": loss, "train/nmse_db": (change + undirected).mean()})
         return loss
 

@@ -172,7 +172,10 @@ def test_report_refuses_what_it_cannot_read(command):
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers(command, launcher):
+    Path("own/case").mkdir(parents=True)  # each worker reads this file anew
+    Path("own/case/mine.yaml").write_text("# @package _global_\nqam: 4\n", "utf-16")
     arguments = [*TINY, "snr_db=5,10", f"hydra/launcher={launcher}", "hydra.sweep.dir=sweep"]
+    arguments += ["case=mine", "--config-dir", "own"]
     subprocess.run([sys.executable, ROOT / "evaluate.py", "-m", *arguments], check=True)
     command("evaluate", *TINY, "hydra.run.dir=alone")
     assert [row["snr_db"] for row in table("sweep")] == ["5", "10"]
