@@ -7,7 +7,7 @@ from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.equations import Equations
 from mimo_torch.paper.posterior import CERTAIN, Prior
 from mimo_torch.paper.pursuit import Pursuit
-from mimo_torch.paper.sabmp import as_estimate
+from mimo_torch.paper.response import as_estimate
 
 
 def least_squares(

@@ -8,7 +8,7 @@ from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.equations import Equations, pilot_equations
 from mimo_torch.paper.posterior import Posterior, Prior
 from mimo_torch.paper.pursuit import Pursuit
-from mimo_torch.paper.sabmp import as_estimate
+from mimo_torch.paper.response import as_estimate
 from mimo_torch.paper.sharing.base import FirstSearch, Sharing
 from mimo_torch.screening.screened import Screened
 from mimo_torch.screening.verdict import Traits

@@ -15,7 +15,7 @@ from mimo_torch.paper.coordinated import Coordinated
 from mimo_torch.paper.equations import Equations, carrier_equations
 from mimo_torch.paper.posterior import Posterior, Prior
 from mimo_torch.paper.reliability import decide, most_reliable
-from mimo_torch.paper.sabmp import as_estimate
+from mimo_torch.paper.response import as_estimate
 from mimo_torch.paper.sharing.agreement import agreed_votes, agreement_bits
 from mimo_torch.screening.screened import Screened
 from mimo_torch.screening.verdict import Traits

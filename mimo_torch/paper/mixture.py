@@ -6,7 +6,6 @@ Antennas come last, as in ``Path``. ``weights [depth, antennas]`` are the suppor
 import torch
 from torch import Tensor
 
-from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.paper.greedy import Path
 
 
@@ -49,16 +48,3 @@ def mixed_inverse_gram(path: Path, weights: Tensor) -> Tensor:
         row *= path.inverse_diagonal[step]
         total[: step + 1, : step + 1].addcmul_((row.conj() * share)[:, None], row)
     return total
-
-
-def carrier_variance(taps: Tensor, covariance: Tensor, window: DelayWindow) -> Tensor:
-    """The diagonal of ``F R F^H``, ``[..., carriers]``, as one FFT of ``R`` summed by lag.
-
-    ``taps`` is ``[..., depth]`` and ``covariance``, which is ``R``, ``[..., depth, depth]``.
-    """
-    bins = window.carriers // 2 + 1
-    lag = (taps[..., None, :] - taps[..., :, None]).flatten(-2) % window.carriers
-    # The upper half of a Hermitian spectrum is implied; it goes to a bin that is then dropped.
-    by_lag = covariance.new_zeros(*taps.shape[:-1], bins + 1)
-    by_lag.scatter_add_(-1, lag.clamp_max_(bins), covariance.flatten(-2))
-    return torch.fft.irfft(by_lag[..., :bins], n=window.carriers, norm="forward").clamp_min_(0)

@@ -5,14 +5,12 @@ from dataclasses import replace
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.blocks import map_blocks
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
-from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.paper.equations import pilot_equations
-from mimo_torch.paper.mixture import carrier_variance
 from mimo_torch.paper.posterior import Posterior
 from mimo_torch.paper.pursuit import Pursuit
+from mimo_torch.paper.response import as_estimate
 from mimo_torch.screening.screened import Screened
 from mimo_torch.screening.verdict import Traits
 
@@ -48,13 +46,3 @@ class Rs1(Sabmp):
             taps=posterior.taps,
             covariance=posterior.covariance,
         )
-
-
-def as_estimate(posterior: Posterior, window: DelayWindow) -> Estimate[Tensor]:
-    def block(taps: Tensor, cir: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        return window.to_cfr(cir), carrier_variance(taps, covariance, window)
-
-    cir = posterior.on_all_taps(posterior.gains, window.num_taps)
-    tensors = (posterior.taps, cir, posterior.covariance)
-    cfr, error_var = map_blocks(block, tensors, window.carriers)
-    return Estimate(cfr, cir, error_var, posterior.noise_var)

@@ -15,6 +15,7 @@ from mimo_torch.ofdm.observation import Observation
 from mimo_torch.screening.circle_model import CircleModel
 from mimo_torch.screening.modulation import Modulation, nearest_points
 from mimo_torch.screening.statistics import chance_level, circular_mean, masked_mean
+from mimo_torch.screening.window import sampled
 
 TOLERANCE = 3.3  # a little below the promised factor of 4, since the measurement scatters
 _GROUP = 16  # antennas that equalise a run of carriers together
@@ -195,8 +196,8 @@ def _pilot_error(
     observation: Observation, estimate: Estimate[Tensor], noise_var: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """What the pilots' residual shows beyond the noise: in all, as one factor; and its power."""
-    fitted = observation.at_pilots(estimate.cfr) * observation.pilot_symbols[:, None]
-    residual, (antennas, pilots) = observation.y_pilots - fitted, fitted.shape[1:]
+    fitted = observation.at_pilots(sampled(estimate.cfr)) * observation.pilot_symbols[:, None]
+    residual, (antennas, pilots) = sampled(observation.y_pilots) - fitted, fitted.shape[1:]
     weights = power(observation.pilot_symbols).mean(-1)
     misfit = power(residual).mean((1, 2))
     overall = misfit - 1.5 * noise_var * chance_level(antennas * pilots, 4)
@@ -219,7 +220,11 @@ class _Sample:
 
     def of_antennas(self, values: Tensor) -> Tensor:
         """``[trials, antennas, carriers]`` to ``[trials, runs, members, length]``."""
-        return values.unfold(-1, self.length, self.length)[:, self.antenna, self.run]
+        by_run = values.unfold(-1, self.length, self.length)
+        if values.shape[1] % self.runs:
+            return by_run[:, self.antenna, self.run]
+        same = by_run.unflatten(1, (-1, self.runs)).diagonal(dim1=2, dim2=3)  # as a view: faster
+        return same.movedim(-1, 1).contiguous()
 
     def of_carriers(self, values: Tensor) -> Tensor:
         return values.unfold(-1, self.length, self.length)[:, : self.runs]
