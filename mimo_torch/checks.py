@@ -16,6 +16,7 @@ LIMITS = {
     "local covariance entries": 2**27,  # antennas x pilots^2, with neighbour exchanges
     "pilots in one dense system": 4_096,  # somp, bsbl, and lmmse with a covariance
     "pilots x carriers in one filter": 2**26,
+    "antennas of a beam estimator": 16_384,  # each tile has a noise covariance of its own
     "users": 24,
     "symbols": 56,
     "channel values of one slot": 2**28,  # users x antennas x symbols x carriers

@@ -73,6 +73,7 @@ def unallocated(*shape):
         ({"carrier_order": "shifted"}, "carrier_order"),
         ({"dtype": torch.float32}, "dtype"),
         ({"rounds": 10**6}, "limit"),
+        ({"y": np.ones((130, 130, 128), np.complex64), "algo": "beam_p"}, "of a beam estimator"),
         ({"y": unallocated(2000, 2000, 128)}, "antennas exceed the limit"),
         ({"y": unallocated(1, 1, 10**9)}, "carriers exceed the limit"),
         ({"y": unallocated(10**8, 4, 4, 128)}, "samples exceed the limit"),

@@ -22,7 +22,7 @@ from mimo_torch.beams.panel import Panel
 from mimo_torch.beams.pilot_fit import Pilots
 from mimo_torch.beams.sharing import FixedSharing
 from mimo_torch.blocks import even_slices
-from mimo_torch.checks import whole
+from mimo_torch.checks import whole, within_limit
 from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot
 from mimo_torch.ofdm.estimate import Estimate, side_by_side
@@ -130,6 +130,7 @@ class Beams(Screened):
 @torch.no_grad()
 def opened_fit(slot: Slot, topology: Topology, decide: Decide = holds) -> tuple[Pilots, Fit]:
     """The fit to the pilots, ready for its rounds."""
+    within_limit("antennas of a beam estimator", topology.antennas)
     most = 200 if slot.pilots[0].numel() <= _SMALL_SLOT else 64
     pilots = Pilots(slot, Panel.of(topology, most, slot.y.device), decide)
     fit = pilots.start()

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mimo_torch.blocks import even_slices
 from mimo_torch.ofdm.window import DelayWindow
 
 # Slepian sequences past the window's width; each leaves about 8 dB less of a path outside.
+_AT_ONCE = 32
 _SPARE_SEQUENCES = 10
 
 
@@ -98,8 +100,13 @@ def _build(window: DelayWindow) -> tuple[np.ndarray, ...]:
         sequences, concentration = _slepian(carriers, width, size)
         prior = concentration.clip(1e-12) * carriers / width
     shift = np.exp(-2j * np.pi * np.arange(carriers) * window.centre / carriers)
-    spectrum = np.fft.ifft(shift[:, None] * sequences, axis=0, norm="ortho")
-    taps = spectrum[(window.first_tap + np.arange(window.num_taps)) % carriers].T
+    place = (window.first_tap + np.arange(window.num_taps)) % carriers
+    taps = np.vstack(
+        [
+            np.fft.ifft(shift * sequences[:, part].T, norm="ortho")[:, place]
+            for part in even_slices(size, _AT_ONCE)
+        ]
+    )
     rest = np.linalg.qr(taps, mode="complete")[0][:, window.num_taps :]
     rest = rest @ np.linalg.eigh(rest.conj().T * prior @ rest)[1]
     to_taps = np.hstack([taps, rest])
@@ -108,14 +115,27 @@ def _build(window: DelayWindow) -> tuple[np.ndarray, ...]:
 
 
 def _slepian(carriers: int, width: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.signal.windows import dpss  # slow to import, and only the joint estimators need it
+    """SciPy's ``dpss`` and its ratios, a few at a time: all at once take minutes on a wide band."""
+    from scipy.linalg import eigh_tridiagonal
 
-    sequences, concentration = dpss(carriers, width / 2, size, return_ratios=True)
-    return np.ascontiguousarray(sequences.T), concentration
+    place, band = np.arange(carriers), width / carriers
+    diagonal = ((carriers - 1) / 2 - place) ** 2 * np.cos(np.pi * band)
+    beside = place[1:] * (carriers - place[1:]) / 2
+    kernel = band * np.sinc(band * place) * np.where(place > 0, 2, 1)
+    sequences, concentration = np.empty((carriers, size)), np.empty(size)
+    for part in even_slices(size, _AT_ONCE):
+        ranks = carriers - min(part.stop, size), carriers - part.start - 1
+        found = eigh_tridiagonal(diagonal, beside, select="i", select_range=ranks)[1].T[::-1]
+        lags = np.fft.irfft(abs(np.fft.rfft(found, 2 * carriers)) ** 2)[:, :carriers]
+        sequences[:, part], concentration[part] = found.T, lags @ kernel
+    return sequences, concentration
 
 
 @lru_cache(maxsize=4)
 def _real_coordinates(window: DelayWindow, delays: tuple[float, ...]) -> np.ndarray:
     index = np.arange(window.carriers) - (window.carriers - 1) / 2
-    angle = 2 * np.pi * np.outer(index, np.array(delays) - window.centre) / window.carriers
-    return _build(window)[0].T @ (np.cos(angle) + np.sin(angle))
+    step, parts = 2 * np.pi * (np.array(delays) - window.centre) / window.carriers, []
+    for part in even_slices(len(delays), 8 * _AT_ONCE):  # all at once can take gigabytes
+        angle = np.outer(index, step[part])
+        parts.append(_build(window)[0].T @ (np.cos(angle) + np.sin(angle)))
+    return np.hstack(parts)

@@ -1,7 +1,7 @@
 """Find the likeliest cause of one doubtful estimate."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -48,10 +48,14 @@ class Inquiry:
 
     def cause(self) -> Cause:
         if self.taps is not None and self._search_failed(self.taps):
-            return self._noise(self.taps.noise_var) or self._data() or verdict.FEW_PILOTS
-        tests = (self._misread_pilots, self._outliers, self._too_much_noise, self._window)
-        later = (self._faint, self._data, self._noise, self._fractional, self._aliases)
-        return next(filter(None, (test() for test in (*tests, *later))), verdict.FEW_PILOTS)
+            cause = self._worse_at_edges() or self._noise(self.taps.noise_var) or self._data()
+            return cause or verdict.FEW_PILOTS
+        tests = (
+            *(self._loud_pilot, self._misread_pilots, self._outliers, self._too_much_noise),
+            *(partial(self._window, 0.3), self._worse_at_edges, self._window, self._faint),
+            *(self._plainly_fractional, self._data, self._noise, self._fractional, self._aliases),
+        )
+        return next(filter(None, (test() for test in tests)), verdict.FEW_PILOTS)
 
     @cached_property
     def delays(self) -> _Delays:
@@ -78,6 +82,15 @@ class Inquiry:
         """The estimator's model fits the pilots, and its error is that it missed this fit."""
         apart = power(taps.cfr - sampled(self.estimate.cfr)).mean(1) - taps.error_var
         return bool(masked_mean(apart, self.observation.used) > self.found.error / 2)
+
+    def _loud_pilot(self) -> Cause | None:
+        """It spoils every fit, so it has to show without one."""
+        seen = self.observation
+        if seen.pilots < FEWEST_PILOTS:
+            return None
+        level = power(sampled(seen.y_pilots)).median(1).values / power(seen.pilot_symbols)
+        loudest, usual = level.max(), level.topk(seen.pilots // 5 + 1).values[0, -1]
+        return verdict.JAMMED if loudest > _NOISIER * usual else None
 
     def _misread_pilots(self) -> Cause | None:
         """Whether another reading of the pilots' positions or values fits them much better."""
@@ -107,15 +120,36 @@ class Inquiry:
 
     def _outliers(self) -> Cause | None:
         seen, found = self.observation, find_outliers(self.observation, self.estimate)
-        if self._is_noisy(found.noise_ratio[0]):
-            return verdict.NOISY_ANTENNA
         # A path that was missed leaves a residual on all pilots alike.
         fitted = seen.at_pilots(self.estimate.cfr) * seen.pilot_symbols[:, None]
         left, count = power(seen.y_pilots - fitted).mean(1)[0], int(found.jammed_pilots.sum())
+        if self._is_loud(found.noise_ratio):
+            return verdict.NOISY_ANTENNA
+        if (seen.y_pilots - fitted).abs().median() > 0.3 * seen.y_pilots.abs().median():
+            return None  # nothing fits, so nothing stands out
         alone = count and left.max() > 3 * left.topk(count + 1).values[-1]
-        alone = alone and self._inside()[0, seen.pilot_index[0, left.argmax()]]
+        if alone and self._inside()[0, seen.pilot_index[0, left.argmax()]]:
+            return verdict.JAMMED
+        if self._is_noisy(found.noise_ratio[0]):
+            return verdict.NOISY_ANTENNA
         quiet = count and self.found.noise_var * 10 < self.delays.scan.noise_var
-        return verdict.JAMMED if alone or quiet else None
+        return verdict.JAMMED if quiet else None
+
+    def _worse_at_edges(self) -> Cause | None:
+        """Whole-sample taps join the band's two ends, where a fractional delay makes a jump."""
+        if not self.traits.whole_samples:
+            return None
+        seen, cfr = self.observation, sampled(self.estimate.cfr)
+        y, carriers = sampled(seen.y), seen.window.carriers
+        left = power(y - cfr * equalise(y, cfr, y.real[:, 0])[0][:, None]).mean(1)
+        ends = (torch.arange(carriers, device=y.device) + 4) % carriers < 8
+        outer, inner = (masked_quantile(left, seen.is_data & part, 0.5) for part in (ends, ~ends))
+        limit = 1.3 * chance_level(4.0 * y.shape[1], 3)
+        return verdict.FRACTIONAL if outer > limit * inner else None
+
+    def _is_loud(self, noise_ratio: Tensor) -> bool:
+        level = power(self.observation.y_pilots).mean(-1)
+        return bool(((noise_ratio > 30) & (level > 4 * level.median())).any())
 
     def _inside(self) -> Tensor:
         """bool ``[1, carriers]``: away from the band's edges, where whole taps miss a fraction."""
@@ -134,13 +168,14 @@ class Inquiry:
         floor = spectrum.median(-1).values
         return bool(floor[-1] > _NOISIER * floor[:-1].median())
 
-    def _window(self) -> Cause | None:
+    def _window(self, least: float = 1e-4) -> Cause | None:
+        """At ``least`` that share of the power has to lie outside."""
         (first, length), (scan, start, period) = self.window, self.delays
         delays = signed_delays(start, self.observation.window.carriers)
         lost = float((scan.power * ((delays - first + 0.75) % period > length + 0.5)).sum())
         enough = self.observation.pilots >= 2 * FEWEST_PILOTS or lost > 0.9 * self.total
         share = 0.02 if self.observation.pilots <= FEW_PILOTS else 0.2  # a periodogram leaks
-        if not enough or lost < max(share * float(self.found.error), 1e-4 * self.total, TINY):
+        if not enough or lost < max(share * float(self.found.error), least * self.total, TINY):
             return None
         if (
             self.taps is not None and lost > 2 * self.found.noise_var
@@ -208,12 +243,16 @@ class Inquiry:
             return verdict.other_modulation(order, gain)
         return None
 
-    def _fractional(self) -> Cause | None:
-        if not self.traits.whole_samples:
+    def _plainly_fractional(self) -> Cause | None:
+        return self._fractional(0.3 * self.total) if self.taps is None else None
+
+    def _fractional(self, least: float | None = None) -> Cause | None:
+        """The scan finds the ``least`` power between samples; by default, half of the error."""
+        if not self.traits.whole_samples or self.observation.pilots < 2 * FEWEST_PILOTS:
             return None
+        least = least or min(0.25 * self.total, float(self.found.error) / 2)
         between = self.delays.scan.power.view(-1, STEPS)[:, 1:].sum()
-        plain = between > min(0.25 * self.total, float(self.found.error) / 2)
-        return verdict.FRACTIONAL if plain else None
+        return verdict.FRACTIONAL if between > least else None
 
     def _aliases(self) -> Cause | None:
         if self.delays.period < self.observation.window.carriers and self.total > self.noise_var:

@@ -43,6 +43,8 @@ def common_taps(
     if not fits.any():
         return None
     count = int(fits.byte().argmax()) + 1
+    if ((delays[:count, None] - delays[:count]) == 1).sum() >= max(2, count / 3):
+        return None  # runs of taps stand in for fractional delays
     inverse = torch.linalg.inv(upper[:count, :count]).to(y.device)
     carriers = torch.arange(window.carriers, device=y.device)
     shapes = window.steering(carriers, delays[:count], y.dtype) @ inverse

@@ -19,7 +19,7 @@ from mimo_torch.screening.equalise import equalise_users
 
 class KeepThePrior(FixedSharing):
     def forward(self, prior, *_):
-        return prior
+        return prior, None
 
 
 def opened(slot, shape):

@@ -5,6 +5,7 @@ import pytest
 import torch
 from literal import constellation
 from numpy.testing import assert_allclose
+from scipy.signal.windows import dpss
 from simulate import complex_normal, simulate
 
 import mimo_torch
@@ -165,3 +166,11 @@ def test_clean_data_on_a_large_array_need_no_second_fit(monkeypatch):
     case = simulate(shape=(20, 20), snr_db=10, pilots=16)
     error = case.estimate("joint_r").cfr - case.cfr
     assert np.sum(abs(error) ** 2) < 5e-3 * np.sum(abs(case.cfr) ** 2)
+
+
+@pytest.mark.parametrize(("carriers", "taps"), [(48, 5), (301, 70)])
+def test_the_windows_sequences_are_scipys(carriers, taps):
+    space = subspace(DelayWindow(carriers, taps), torch.zeros(1), torch.complex128)
+    wanted, ratios = dpss(carriers, (taps + 1) / 2, len(space.parity), return_ratios=True)
+    assert np.allclose(abs(wanted @ space.sequences.numpy()), np.eye(len(wanted)), atol=1e-9)
+    assert np.allclose(space.flat_prior * (taps + 1) / carriers, ratios, atol=1e-10)

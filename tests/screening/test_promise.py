@@ -9,6 +9,7 @@ import torch
 from faults import draw, gauss, random_link
 
 import mimo_torch
+from mimo_torch.screening import inquiry
 from mimo_torch.screening.self_check import measure, structured_power
 
 
@@ -47,6 +48,31 @@ def test_many_conjugated_pilots_on_few_antennas(algo):
     assert link.run(algo)[0].doubtful.all()
 
 
+@pytest.mark.parametrize("factor", [0.85, 1.2])
+def test_data_of_another_power_that_still_decode(factor):
+    link = draw(np.random.default_rng(0), side=2, pilots=96, qam=16, whole=True)
+    link.sent[link.data] *= factor
+    found, warning = link.run("ib_r")
+    assert (link.excess_db(found) > 6).all() and found.doubtful.all()
+    assert "times the power" in warning
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_fractional_delays_are_named_for_the_default_estimator(seed):
+    link = random_link(np.random.default_rng(seed), "ib_r", trials=1, whole=False, carriers=256)
+    assert "whole-sample" in link.run("ib_r")[1]
+
+
+def test_a_failed_search_is_named_without_a_scan(monkeypatch):
+    monkeypatch.delattr(inquiry, "search")
+    link = draw(np.random.default_rng(0), 1, side=8, pilots=12, paths=3, whole=True)
+    assert "too few pilots" in link.run("sabmp", noise_var=link.noise_var, sparsity=3)[1]
+
+
+def jammed_middle_pilot(link, rng):
+    link.noise[..., link.pilots[10]] += 3 * gauss(rng, *link.noise.shape[:3])
+
+
 def doubled_data(link, rng):
     link.sent[link.data] *= 2
 
@@ -63,6 +89,9 @@ def doubled_data(link, rng):
         ("ib_r", lambda link, _: link.told.update(qam=16), "qam=4"),
         ("ib_r", doubled_data, "times the power"),
         ("ib_r", faults.no_qam, "no QAM"),
+        ("ib_r", faults.jammed_data, "data carriers are jammed"),
+        ("ib_r", jammed_middle_pilot, "pilot is jammed"),
+        ("mb_p", faults.noisy_antenna, "far noisier"),
         ("joint_p", lambda link, _: link.told.update(noise_var=10), "noise_var"),
         ("joint_p", faults.low_snr, "SNR"),
         ("somp", lambda link, _: link.told.update(sparsity=30), "sparsity"),
