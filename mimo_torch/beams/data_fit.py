@@ -12,13 +12,13 @@ from mimo_torch.beams.motion import Motion
 from mimo_torch.beams.pilot_fit import PRICE, Pilots
 from mimo_torch.beams.sharing import FixedSharing
 from mimo_torch.complexmath import TINY, phasor, power
-from mimo_torch.ofdm.inputs import holds
 from mimo_torch.screening.drift import change_of, since_pilots
 from mimo_torch.screening.statistics import masked_mean
 
 _MOST_PASSES = 8
 _LEAST_SPREAD = 0.01
 _APART = 1.5  # times the pilots' predicted error: how far the data may move an estimate unproven
+_OFF_SCALE = 3.0  # deviations
 _ERROR_PER_DOUBT, _MOST_KEPT = 0.1, 0.15
 
 
@@ -108,14 +108,14 @@ class DataFit:
         return fit.white_round(PRICE)
 
     def _on_pilot_scale(self, channel: Channel) -> Channel:
-        """Data of unknown power leave a real factor open for each user; the pilots settle it."""
+        """Data of another power or order than assumed leave a real factor; the pilots settle it."""
         known, gain = self.pilots.known, self.detected.modulation.gain.view_as(self.pilots.groups)
-        if not holds(gain != 1):
-            return channel
         each = self.fit.noise.whitened(known.sent[..., None] * self._at_pilots(channel))
         residual = self.fit.noise.whitened(known.y) - each.sum(3)
         along = (each.conj() * residual[:, :, :, None]).real.sum((1, 2, 4))
-        factor = 1 + (gain != 1) * along / power(each).sum((1, 2, 4)).clamp_min(TINY)
+        total = power(each).sum((1, 2, 4)).clamp_min(TINY)
+        plain = along**2 > _OFF_SCALE**2 * total * self.fit.noise.level[:, None] / 2
+        factor = 1 + ((gain != 1) | plain) * along / total
         return channel._replace(shapes=channel.shapes * factor[..., None, None])
 
     def _safer_of(self, aided: Channel) -> Channel:

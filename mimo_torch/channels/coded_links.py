@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mimo_torch.channels.tr38901 import ON_CPU
+from mimo_torch.channels.tr38901 import ON_CPU, seeded
 from mimo_torch.checks import InputError
 
 
@@ -78,7 +78,8 @@ class KroneckerLink:
         if 12 * prbs % users:
             raise InputError(f"{12 * prbs} carriers cannot be split into {users} equal combs")
         pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
-        self.grid = ofdm.ResourceGrid(14, 12 * prbs, 15e3, users, 1, 44, **pilots, **ON_CPU)
+        with seeded(torch.Generator().manual_seed(0)):  # the pilots are random
+            self.grid = ofdm.ResourceGrid(14, 12 * prbs, 15e3, users, 1, 44, **pilots, **ON_CPU)
         # One codeword for each data symbol and 52 PRBs, to stay within the code's limits.
         self._words = 12 * -(-prbs // 52)
         length = int(self.grid.num_data_symbols) * self.BITS // self._words

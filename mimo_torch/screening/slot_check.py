@@ -20,6 +20,8 @@ from mimo_torch.screening.slot_sample import Sample, fit_symbols, fourth_power
 from mimo_torch.screening.statistics import masked_mean
 from mimo_torch.screening.verdict import Cause, Traits, Verdict
 
+_SURE = 3.0  # wrong decisions would pass for an error of the channel
+
 
 def judge_slot(slot: Slot, estimate: Estimate[Tensor], traits: Traits, explain: bool) -> Verdict:
     """For slots of about unit size."""
@@ -86,10 +88,8 @@ def _measure(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Measured, Tens
     miss = power(fitted.seen - decided)
     locked = masked_mean(miss.flatten(2), weights.view(trials, users, -1)) < LOCKED * cell
     # Decisions show the error along the channel too; they count where all users' are sure.
-    sure = (
-        (locked[..., None, None] & (gain * cell[..., None, None] > 2 * usual[..., None, None]))
-        | ~slot.is_data
-    ).all(1)
+    apart = cell[..., None, None] > _SURE * usual[..., None, None] * fitted.noise_gain
+    sure = ((locked[..., None, None] & apart) | ~slot.is_data).all(1)
     sent = decided.where(sure[:, None] & slot.is_data, fitted.seen)
     free = fitted.free.where(~sure, antennas * slot.is_sent.any(1))
     residual = (slot.y - (cfr * sent[:, :, None]).sum(1)) * (free > 0)[:, None]

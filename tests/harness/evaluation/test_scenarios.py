@@ -12,7 +12,8 @@ from slot_links import combs, draw
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mimo_torch
-from mimo_torch.harness.evaluation.slots import SlotExperiment
+from mimo_torch.channels.coded_links import KroneckerLink, sent_on
+from mimo_torch.harness.evaluation.slots import SlotExperiment, build_slot_link
 
 SMALL = ("scenario.prbs=4", "scenario.rows=2", "scenario.users=2", "trials=2")
 
@@ -103,3 +104,28 @@ def test_an_interferer_raises_no_alarm():
     config = configure("scenario=pusch scenario.decode=false algo=beam_p scenario.interferer_db=0")
     scores = SlotExperiment(config | {"snr_db": 10}).scores([0], torch.device("cpu"))
     assert scores["nmse"] < 0.03 and not scores["doubtful"].any()
+
+
+def test_the_benchmarks_pilots_are_the_same_in_every_run():
+    first, second = (sent_on(KroneckerLink(2, 4).grid).nan_to_num(9) for _ in range(2))
+    assert torch.equal(first, second)
+
+
+def bench_slot(snr_db, number, **options):
+    """``beam_r`` in noise of its own: its estimate, and each user's error in dB."""
+    link = build_slot_link(configure(f"scenario=sionna_bench snr_db={snr_db}"))
+    _, cfr, symbols, _ = link.simulate(number)
+    noise = torch.randn(cfr.shape[1:], dtype=cfr.dtype, generator=torch.Generator().manual_seed(0))
+    y = (cfr * symbols[:, None]).sum(0) + noise * link.noise_var**0.5
+    found = mimo_torch.estimate_slot(y.unflatten(0, (4, 4)), link.sent, **options)
+    return found, 10 * (found.cfr.flatten(1) - cfr.flatten(1)).abs().square().mean(1).log10()
+
+
+def test_a_wrong_order_that_the_noise_hides_leaves_the_scale_to_the_pilots():
+    found, errors = bench_slot(0, 135, qam=[16, 4, 16, 16])
+    assert found.qam[1] == 4 and errors[1] < -32
+
+
+def test_users_that_zero_forcing_barely_separates_are_no_alarm():
+    found, errors = bench_slot(10, 86)
+    assert not found.doubtful and errors.max() < -41
