@@ -16,6 +16,9 @@ _MARGIN = 1.1  # cells around what was found
 _FILLED = 72  # cells; a shorter stretch is tried whole, for the weak paths in it
 _SCARCE_PILOTS = 65  # fewer, if they are also fewer than the cells allowed, are scarce
 _TAIL = 48  # cells after the first path, in which weak ones are then looked for
+_ECHO = 0.003  # of a user's power
+_MAIN = 0.35  # of its strongest delay: such a path is no echo of the partner
+_LEAD = 1.5  # samples that are kept before the first path
 _NEAR_ZERO = (-8.0, 72.0)  # the start and length of the search with very few pilots
 
 
@@ -49,11 +52,27 @@ def first_search(
         own = (found / found.sum(-1, keepdim=True).clamp_min(TINY)).view(*shares.shape[:2], -1)
         pooled = (own * shares).sum(1, keepdim=True).where(shares, own)
         cut = causal_start(pooled.flatten(0, 1), period)
+        cut = _for_long_echoes(own * shares, cut, period).where(shares.flatten(), cut)
         found, start = (
             rewrapped(found, cut, period).where(~few[:, None], found),
             cut.where(~few, start),
         )
     return found, delay_range(start, length, carriers), noise_var
+
+
+def _for_long_echoes(shares: Tensor, cut: Tensor, period: Tensor) -> Tensor:
+    """The ``cut`` moved up to the users' first paths, if some user's echoes nearly fill the period.
+
+    What lies just before those paths is then likelier the partner's last echo than a precursor.
+    ``shares [trials, users, STEPS carriers]`` is each user's power, summing to 1 or 0.
+    """
+    delays = signed_delays(cut, shares.shape[-1] // STEPS).view_as(shares)
+    length = period.view(*shares.shape[:2], 1)
+    delays = (delays - cut.view_as(length)) % length + cut.view_as(length)
+    strong = (shares > _MAIN * shares.amax(-1, keepdim=True)) & (shares > 0)
+    onset = delays.where(strong, 0).amin((1, 2), keepdim=True).clamp_max(0)
+    is_long = (shares * (delays > onset + 0.55 * length)).sum((1, 2), keepdim=True) > _ECHO
+    return cut.maximum((onset - _LEAD).where(is_long, -torch.inf).expand_as(length).flatten())
 
 
 def choose_delays(

@@ -5,7 +5,7 @@ import pytest
 import torch
 from faults import gauss, qam_symbols
 from numpy.testing import assert_allclose
-from slot_links import combs, dmrs, draw
+from slot_links import channel, combs, dmrs, draw
 
 import mimo_torch
 from mimo_torch import InputError, Topology
@@ -260,3 +260,13 @@ def changed(values, place, value):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
         mimo_torch.estimate_slot(**{"y": SLOT.y, "sent": SLOT.sent} | arguments)
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_just_before_zero_is_the_partners_echo_only_if_its_echoes_are_long(late):
+    slot = draw(rng(), dmrs(rng(), 2, 192), snr_db=20, spread=3)  # the cover code's period is 48
+    for user, delay in ((0, 33), (0, 44)) if late else ((1, -4),):
+        ramp = np.exp(-2j * np.pi * delay * np.arange(192) / 192)
+        slot.cfr[user] += 0.2 * channel(rng(delay + 9), (4, 4), 192, spread=0.1) * ramp
+    found, warning = slot.run("beam_p")
+    assert not warning and (slot.nmse_db(found) < -28).all()
