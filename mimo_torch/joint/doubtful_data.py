@@ -25,8 +25,10 @@ from mimo_torch.screening.modulation import (
 )
 from mimo_torch.screening.self_check import LOCKED
 from mimo_torch.screening.statistics import chance_level, masked_mean, masked_quantile
+from mimo_torch.screening.window import sampled
 
 _PASSES = 3
+_OFF_SCALE = 3.0
 _UNEVEN = 8.0  # times the usual limit of the noise, up to which a carrier may be kept
 _HARMLESS = 0.3  # of the noise of all carriers: what those may add together
 _NEAR = 0.02  # of the mean squared distance to a point, of data that ignore the points
@@ -68,7 +70,7 @@ def careful_fit(
         if observation.find_qam
         else torch.full_like(observation.pilot_index[:, 0], observation.qam.order)
     )
-    hasty = _on_pilot_scale(observation, hasty)
+    hasty = _on_pilot_scale(observation, hasty, _OFF_SCALE)
     estimate = either(_beats(observation, hasty, pilots_alone), hasty, pilots_alone)
     symbols, snr = None, (energy(estimate.cir).mean(1) / estimate.noise_var.mean(1))[:, None]
     for _ in range(_PASSES):
@@ -93,7 +95,10 @@ def careful_fit(
     estimate = replace(estimate, error_var=error_var.maximum(estimate.error_var))
     wins = _beats(observation, estimate, pilots_alone) & (decoded.sum(-1) >= observation.pilots)
     apart = _mean(power(estimate.cfr - pilots_alone.cfr), observation)
-    wins &= (unlocked == 0) | (apart < 1.5 * _mean(pilots_alone.error_var, observation))
+    # Scarce pilots can be further off than they predict. The data then show it, whatever they are.
+    shown = _across(observation, pilots_alone) - _across(observation, estimate)
+    allowed = (1.5 * _mean(pilots_alone.error_var, observation)).maximum(2.5 * shown)
+    wins &= (unlocked == 0) | (apart < allowed)
     return replace(
         either(wins, estimate, _fallback(observation, hasty, pilots_alone)), qam=modulation.order
     )
@@ -157,12 +162,19 @@ def _read(
     )
 
 
-def _on_pilot_scale(observation: Observation, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
-    """Data of unknown power leave a real factor open; the pilots settle it, with some error."""
+def _on_pilot_scale(
+    observation: Observation, estimate: Estimate[Tensor], deviations: float = 0
+) -> Estimate[Tensor]:
+    """Data of unknown power leave a real factor open; the pilots settle it, with some error.
+
+    A factor within so many ``deviations`` of 1 is taken for that error, and left out.
+    """
     fitted = observation.at_pilots(estimate.cfr) * observation.pilot_symbols[:, None]
     total = power(fitted).sum((1, 2), keepdim=True).clamp_min(TINY)
     factor = (observation.y_pilots * fitted.conj()).real.sum((1, 2), keepdim=True) / total
     doubt = estimate.noise_var.mean(1)[:, None, None] / (2 * total)
+    plain = (factor - 1) ** 2 >= deviations**2 * doubt
+    factor, doubt = factor.where(plain, 1), doubt * plain
     return replace(
         estimate,
         cfr=scaled(estimate.cfr, factor),
@@ -180,6 +192,16 @@ def _beats(observation: Observation, fit: Estimate[Tensor], other: Estimate[Tens
     return (_pilot_misfit(observation, fit).mean(1) < allowed) & (
         _mean(fit.error_var, observation) < rival
     )
+
+
+def _across(observation: Observation, fit: Estimate[Tensor]) -> Tensor:
+    """``[trials]``: the power at one antenna that no symbol explains, for symbols of unit power."""
+    y, cfr = sampled(observation.y), sampled(fit.cfr)
+    seen = equalise(y, cfr, y.real[:, 0])[0]
+    left = masked_mean(power(y - cfr * seen[:, None]).mean(1), observation.is_data)
+    received = masked_mean(power(y).mean(1), observation.is_data)
+    louder = received / power(observation.y_pilots).mean((1, 2)).clamp_min(TINY)
+    return left / louder.clamp_min(1)
 
 
 def _pilot_misfit(observation: Observation, fit: Estimate[Tensor]) -> Tensor:

@@ -52,3 +52,11 @@ def test_a_noisy_antenna_does_not_make_pilots_look_jammed(algo):
     clean = link.nmse_db(link.run(algo, num_taps=64)[0], np.s_[:, 1:])
     link.noise[:, 0, 0] *= 1000**0.5
     assert link.nmse_db(link.run(algo, num_taps=64)[0], np.s_[:, 1:]) < min(clean + 1, -20)
+
+
+@pytest.mark.parametrize(("side", "qam", "snr_db", "limit"), [(8, 256, 0, -18), (2, 16, 10, -24)])
+def test_barely_decodable_data_are_still_used_with_scarce_pilots(side, qam, snr_db, limit):
+    rng = np.random.default_rng(0)
+    link = draw(rng, 12, side, 512, 8, qam, snr_db, paths=3, delays=(0, 63), whole=True)
+    found = link.run("joint_r", num_taps=64)[0]
+    assert max(link.nmse_db(found, trial) for trial in range(12)) < limit
