@@ -48,7 +48,11 @@ class Inquiry:
 
     def cause(self) -> Cause:
         if self.taps is not None and self._search_failed(self.taps):
-            cause = self._worse_at_edges() or self._noise(self.taps.noise_var) or self._data()
+            cause = (
+                self._worse_at_edges(self.taps.cfr)
+                or self._noise(self.taps.noise_var)
+                or self._data()
+            )
             return cause or verdict.FEW_PILOTS
         tests = (
             *(self._loud_pilot, self._misread_pilots, self._outliers, self._too_much_noise),
@@ -80,7 +84,10 @@ class Inquiry:
 
     def _search_failed(self, taps: WholeTaps) -> bool:
         """The estimator's model fits the pilots, and its error is that it missed this fit."""
-        apart = power(taps.cfr - sampled(self.estimate.cfr)).mean(1) - taps.error_var
+        apart = power(taps.cfr - sampled(self.estimate.cfr)).mean(1)
+        if not self.traits.trusts_data:  # a few antennas hold most of it, and may not be sampled
+            return bool(masked_mean(apart, self.observation.used) > self.found.error / 10)
+        apart = apart - taps.error_var
         return bool(masked_mean(apart, self.observation.used) > self.found.error / 2)
 
     def _loud_pilot(self) -> Cause | None:
@@ -135,11 +142,11 @@ class Inquiry:
         quiet = count and self.found.noise_var * 10 < self.delays.scan.noise_var
         return verdict.JAMMED if quiet else None
 
-    def _worse_at_edges(self) -> Cause | None:
+    def _worse_at_edges(self, cfr: Tensor | None = None) -> Cause | None:
         """Whole-sample taps join the band's two ends, where a fractional delay makes a jump."""
         if not self.traits.whole_samples:
             return None
-        seen, cfr = self.observation, sampled(self.estimate.cfr)
+        seen, cfr = self.observation, sampled(self.estimate.cfr) if cfr is None else cfr
         y, carriers = sampled(seen.y), seen.window.carriers
         left = power(y - cfr * equalise(y, cfr, y.real[:, 0])[0][:, None]).mean(1)
         ends = (torch.arange(carriers, device=y.device) + 4) % carriers < 8

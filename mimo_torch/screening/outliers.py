@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power, scaled
+from mimo_torch.complexmath import TINY, energy, power, scaled
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.screening.statistics import chance_level, masked_quantile
@@ -15,6 +15,7 @@ _NOISIER = 3.0  # an antenna or a pilot stands out from this many times the usua
 _LOUDER = 12.0  # a data carrier is dropped from this many times the usual power
 _DEVIATIONS = 4.5
 _OUTDONE = 30.0
+_USUAL_SNR = 8.0  # a first guess; the residual then shows what is left
 _MUTED = 1e-3  # the factor on a jammed pilot: it keeps its place, and loses its say
 _RESOLUTION = 1e-6  # of the signal's power; a smaller residual is rounding
 
@@ -37,6 +38,28 @@ def told_outliers(observation: Observation) -> Outliers:
         told = observation.noise_var / usual.clamp_min(TINY)
         ratio = told.where(told > 2, ratio)
     return Outliers(ratio, torch.zeros_like(observation.pilot_index, dtype=torch.bool))
+
+
+def with_drowned_antennas(observation: Observation, told: Outliers) -> Outliers:
+    """Add the antennas that are loud with noise. Few pilots would fit it, and leave no residual.
+
+    The product of two antennas is smooth across carriers, whatever was sent, unless one is noise.
+    """
+    level = power(observation.y_pilots).mean(-1)
+    if level.shape[1] < 3:
+        return told
+    louder = level / level.median(-1, keepdim=True).values.clamp_min(TINY)
+    excess, loud = louder.where(told.noise_ratio == 1, 0).topk(min(3, level.shape[1] - 2))
+    usual = (louder - 1).abs().topk(2, largest=False).indices
+    y = observation.y.take_along_dim(torch.cat([usual, loud], 1)[..., None], 1)
+    products = y[:, 1:] * y[:, :1].conj()
+    adjacent = (products[..., 1:] * products[..., :-1].conj()).sum(-1).abs()
+    smoothness = adjacent / energy(products).clamp_min(TINY)
+    wanted, chance = smoothness[:, :1], observation.used.sum(-1, keepdim=True) ** -0.5
+    drowned = (excess > _NOISIER) & (wanted > 5 * chance)
+    drowned &= smoothness[:, 1:] < 0.35 * wanted + chance
+    ratio = torch.where(drowned, _USUAL_SNR * excess, 1)
+    return told._replace(noise_ratio=told.noise_ratio.scatter_reduce(1, loud, ratio, "amax"))
 
 
 def find_outliers(

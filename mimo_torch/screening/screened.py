@@ -76,7 +76,10 @@ class Screened(Estimator):
     def _estimate_block(self, observation: Observation, topology: Topology) -> Estimate[Tensor]:
         if not self.repairs_outliers or not has_values(observation.y):
             return self._with_window(observation, topology)
-        return self._repaired(observation, topology, outliers.told_outliers(observation), _REPAIRS)
+        known = outliers.told_outliers(observation)
+        if not self.is_local:
+            known = outliers.with_drowned_antennas(observation, known)
+        return self._repaired(observation, topology, known, _REPAIRS)
 
     def _repaired(
         self, observation: Observation, topology: Topology, known: outliers.Outliers, tries: int

@@ -60,3 +60,13 @@ def test_barely_decodable_data_are_still_used_with_scarce_pilots(side, qam, snr_
     link = draw(rng, 12, side, 512, 8, qam, snr_db, paths=3, delays=(0, 63), whole=True)
     found = link.run("joint_r", num_taps=64)[0]
     assert max(link.nmse_db(found, trial) for trial in range(12)) < limit
+
+
+def test_a_loud_antenna_with_scarce_pilots_is_weighed_down_only_if_it_is_noise():
+    link, rest = draw(np.random.default_rng(0), 6, pilots=8, qam=16, snr_db=12), np.s_[:, 1:]
+    clean, noise = link.nmse_db(link.run("joint_r")[0], rest), link.noise.copy()
+    link.noise[:, 0, 0] *= 100
+    assert link.nmse_db(link.run("joint_r")[0], rest) < min(clean + 1.5, -20)
+    link.noise = noise
+    link.cfr[:, 0, 0] *= 8
+    assert link.nmse_db(link.run("joint_r")[0], np.s_[:, 0, 0]) < -30
