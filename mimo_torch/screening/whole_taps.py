@@ -45,6 +45,10 @@ def common_taps(
     count = int(fits.byte().argmax()) + 1
     if ((delays[:count, None] - delays[:count]) == 1).sum() >= max(2, count / 3):
         return None  # runs of taps stand in for fractional delays
+    every = observation.y_pilots[0].cpu().T
+    own = power(every - basis[:, :count] @ (basis[:, :count].mH @ every)).mean(0)
+    if own.max() > 3 * chance_level(pilots - count, 4) * (own.median() + 1e-6 * received):
+        return None  # some antenna's noise is not the others'
     inverse = torch.linalg.inv(upper[:count, :count]).to(y.device)
     carriers = torch.arange(window.carriers, device=y.device)
     shapes = window.steering(carriers, delays[:count], y.dtype) @ inverse
