@@ -111,7 +111,7 @@ def normalised(observation: Observation) -> tuple[Observation, Tensor]:
 
     It is a power of two, so it changes no digit, and one antenna cannot affect another by it.
     """
-    scale = unit_scale(torch.view_as_real(observation.y_pilots).abs().amax((1, 2, 3)))
+    scale = unit_scale(observation.peak)
     if not holds(scale != 1):
         return observation, scale
     noise_var = observation.noise_var

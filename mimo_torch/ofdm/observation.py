@@ -50,6 +50,11 @@ class Observation:
         return self.at_pilots(self.y)
 
     @cached_property
+    def peak(self) -> Tensor:
+        """``[trials]``: the largest real or imaginary part on the pilots."""
+        return torch.view_as_real(self.y_pilots).abs().amax((1, 2, 3))
+
+    @cached_property
     def is_data(self) -> Tensor:
         """bool ``[trials, carriers]``."""
         return self.used.scatter(-1, self.pilot_index, False)

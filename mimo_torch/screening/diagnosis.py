@@ -46,7 +46,8 @@ def judge(
         doubtful |= found._replace(error=found.error.masked_scatter(unsure, error)).overconfident
     if raw is None or not holds(doubtful):
         return Verdict(doubtful, [])
-    first = doubtful.nonzero()[0]
+    number = int(doubtful.nonzero()[0])
+    first = slice(number, number + 1)
     one = Measured(*(part[first] for part in found))
     if aliased[first]:
         cause = verdict.aliased(float(period[first]), int(estimate.num_taps[first]))
