@@ -22,7 +22,7 @@ _MOST_LEFT = 0.1  # of the interference; more is that of other interferers
 _PASSES = 2
 _DECODED = 0.005  # the doubt below which another pass gains nothing
 _ALONG = 0.5  # the share of the channels' error that lies along the interferer
-_KEPT_PER_DOUBT, _MOST_KEPT = 2.0, 0.7  # of the first estimate's error
+_MOST_KEPT = 0.7  # of the first estimate's error
 
 
 def without_interferer(
@@ -47,7 +47,7 @@ def without_interferer(
             return first
         estimate = run(replace(slot, y=slot.y.index_add(2, times, signal / weight, alpha=-1)))
         # Symbols that stay in doubt carry the first estimate's error with them.
-        kept = (_KEPT_PER_DOUBT * doubt).clamp_max(_MOST_KEPT).view(-1, 1, 1, 1, 1)
+        kept = (doubt * (2 + 12 * doubt)).clamp_max(_MOST_KEPT).view(-1, 1, 1, 1, 1)
         estimate.error_var.addcmul_(first.error_var, kept)
         if number == _PASSES or not decide(doubt > _DECODED):
             break

@@ -18,6 +18,7 @@ from mimo_torch.screening.statistics import masked_mean
 _MOST_PASSES = 8
 _LEAST_SPREAD = 0.01
 _APART = 1.5  # times the pilots' predicted error: how far the data may move an estimate unproven
+_UNDECODED = 0.3  # of the mean squared distance to the nearest point
 _OFF_SCALE = 3.0  # deviations
 _ERROR_PER_DOUBT, _MOST_KEPT = 0.1, 0.15
 
@@ -33,6 +34,7 @@ class DataFit:
         self, pilots: Pilots, fit: Fit, detector: Detector, drift: tuple[Tensor, Tensor]
     ) -> None:
         self.pilots, self.fit, self.detector = pilots, copy.copy(fit), detector
+        self.unwhitened = fit.antenna_errors().mean(-1)  # the pilots' real error over the whitened
         self.has_data = detector.is_data.flatten(1).any(-1)
         (spread, rate), since, first = drift, since_pilots(pilots.slot).double(), fit.estimate()
         level, spread, rate = fit.channel_power()[..., None], spread.double(), rate.double()
@@ -129,6 +131,12 @@ class DataFit:
         doubt = (variance + blur) / self.detected.modulation.cell.view(shape)
         borne_out = self._borne_out(aided, gain, decoded=doubt < 0.1)
         wins = (after < before) & borne_out & self.has_data[:, None]
+        if self.fit.noise.shape is not None:
+            # On one carrier an interferer is a single user, which undecided symbols take up.
+            misled = self.fit.noise.is_interfered[:, None] & (doubt > _UNDECODED)
+            factor = (self._disagreement(aided) / 2).clamp_min(1).where(misled, 1)
+            first = first._replace(error=first.error * factor[..., None, None].to(first.error))
+            wins &= ~misled
         # Symbols that stay in doubt leave the error along their user's channel as it was.
         of_others = (doubt.clamp_max(1).sum(1, keepdim=True) - doubt.clamp_max(1)) / slot.y.shape[1]
         kept = (_ERROR_PER_DOUBT * doubt + of_others).clamp_max(_MOST_KEPT)[..., None, None]
@@ -156,6 +164,15 @@ class DataFit:
         moved = (apart * gain**2 * self.detector.is_data.flatten(2).to(apart).mean(-1)).sum(1)
         explains = self.first_unexplained - self.detected.unexplained > 0.3 * moved
         return (apart < _APART * predicted) | (fits[:, None] & (decoded | explains[:, None]))
+
+    def _disagreement(self, aided: Channel) -> Tensor:
+        """``[trials, users]``: the distance to the pilots' estimate over that one's error."""
+        known = self.pilots.known
+        apart = power(self._at_pilots(aided) - self._at_pilots(self.first)).mean(-1)
+        weights = power(known.sent).flatten(1, 2).mT
+        predicted = masked_mean(self.first.error[:, :, known.times].mT.flatten(2), weights)
+        predicted = (predicted * self.unwhitened).clamp_min(TINY)
+        return masked_mean(apart.flatten(1, 2).mT, weights) / predicted
 
     def _at_pilots(self, channel: Channel) -> Tensor:
         """``[trials, carriers, pilot symbols, users, antennas]``."""

@@ -216,6 +216,11 @@ class Fit:
         panel, memory = self.panel, self.memory if number else None
         graph = Neighbours(self.overlap, earlier, panel.copies, panel.places, number, memory)
         (cells, white), self.memory = sharing(self.prior, Evidence(found, expected), graph)
+        if self.noise.shape is not None:  # whitening has hidden the power along an interferer
+            ratio = (found.white / expected.white.clamp_min(TINY)).clamp(0.1, 10).detach()
+            chance = 1 + 0.5 / self.gains.shape[-1] ** 0.5
+            change = (ratio / chance).where(self.noise.is_interfered[:, None, None], 1)
+            self.white_level = self.white_level * change
         directed, self.overfit = self.directed[..., None], sharing.overfit
         self.prior = Prior(
             cells * directed[..., None, None], white.where(directed, self.white_level.to(white))

@@ -34,6 +34,16 @@ class Noise(NamedTuple):
             return self.level < 0
         return self.shape.diagonal(dim1=-2, dim2=-1).real.amax((1, 2)) > 1 + 1e-6
 
+    @property
+    def is_interfered(self) -> Tensor:
+        """bool ``[trials]``: a fifth of the noise or more has a direction across the antennas."""
+        if self.shape is None:
+            return self.level < 0
+        own = self.shape.diagonal(dim1=-2, dim2=-1).real
+        return (own.flatten(1).median(-1).values > 1.25) & (self.shape.triu(1) != 0).flatten(1).any(
+            -1
+        )
+
     def whitened(self, values: Tensor) -> Tensor:
         """``values [trials, ..., antennas]``."""
         if self.whitening is None:

@@ -73,7 +73,7 @@ def _measure(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Measured, Tens
     usual = noise_var.median(-1, keepdim=True).values.clamp_min(TINY)
     weight = (usual / noise_var.maximum(usual)).sqrt()[:, :, None, None]
     y, cfr = slot.y * weight, cfr * weight[:, None]
-    hidden = torch.zeros_like(usual)
+    hidden, strength = torch.zeros_like(usual), power(cfr)  # error_var is not whitened either
     if (covariance := estimate.noise_covariance) is not None and holds(covariance.triu(1) != 0):
         hidden = _pilot_error(Slot(y, slot.pilots, slot.is_data), cfr, runs, usual)
         covariance = covariance[:, sample.places][:, :, sample.places]
@@ -99,7 +99,7 @@ def _measure(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Measured, Tens
     share = slot.is_sent.sum(-1).to(errors)
     predicted, signal = (
         masked_mean(x.mean(2).flatten(2), slot.is_sent.flatten(2))
-        for x in (error_var * weight[:, None] ** 2, power(cfr))
+        for x in (error_var * weight[:, None] ** 2, strength)
     )
     error = masked_mean(errors, share).maximum(_turn_error(fitted.seen, slot.is_data) * signal)
     error = error.maximum(hidden)

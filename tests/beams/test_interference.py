@@ -62,3 +62,19 @@ def test_blind_decoding_recovers_the_received_signal_and_leaves_the_users_errors
     found = find_interferer(Residual(*(torch.tensor(part)[None] for part in parts)), (6, 14))
     left = np.mean(abs(found.signal[0].numpy() - signal) ** 2)
     assert left < 0.4 * np.mean(abs(errors) ** 2) and found.doubt < 0.15
+
+
+@pytest.mark.parametrize("snr_db", [-3, 12, 35])
+def test_data_that_an_interferer_drowns_do_not_hurt(snr_db):
+    slot = draw(rng(1), dmrs(rng(1), 2, 144), snr_db=snr_db)
+    other = 0.7 * (slot.cfr[0] + channel(rng(5), (4, 4), 144))
+    slot.noise += other * qam_symbols(rng(6), 16, 14, 144)
+    alone, (found, warning) = slot.nmse_db(slot.run("beam_p")[0]), slot.run("beam_r")
+    assert (slot.nmse_db(found) < np.minimum(alone + 1.5, -12)).all()
+    assert (slot.calibration(found) > 0.3).all() and "hardly any" not in warning
+
+
+def test_a_small_array_keeps_the_channel_that_lies_along_the_interferer():
+    slot = draw(rng(1), dmrs(rng(1), 2, 144), (2, 2), snr_db=12)
+    slot.noise += 0.7 * (slot.cfr[0] + channel(rng(5), (2, 2), 144)) * gauss(rng(6), 14, 144)
+    assert (slot.nmse_db(slot.run("beam_p")[0]) < -12).all()
