@@ -15,14 +15,14 @@ from mimo_torch.screening.statistics import masked_mean
 
 _STRONG = 10.0  # times the noise, in its main direction
 _FEWEST_ELEMENTS = 96
-_LEAST_DENSITY = 0.4  # known elements a carrier
+_LEAST_DENSITY = 0.9
 _FLAT = 3.0  # the delay spectrum's mean square over its squared mean; at most 2 by chance
-_REACHES = (6, 14, 30)  # carriers, for the pilot symbols; half as many for all symbols
+_REACHES = (6, 14, 30)  # carriers, with two known elements on each
 _MOST_LEFT = 0.1  # of the interference; more is that of other interferers
 _PASSES = 2
 _DECODED = 0.005  # the doubt below which another pass gains nothing
 _ALONG = 0.5  # the share of the channels' error that lies along the interferer
-_MOST_KEPT = 0.7  # of the first estimate's error
+_KEPT_PER_DOUBT, _MOST_KEPT = 6.0, 0.7  # of the first estimate's error
 
 
 def without_interferer(
@@ -37,17 +37,21 @@ def without_interferer(
     levels = torch.linalg.eigvalsh(covariance * weight[..., None] * weight[:, None])
     noise_var, weight = levels.median(-1).values, weight[..., None, None]
     times, estimate = _known_symbols(slot, first), first
-    reaches = _REACHES if first.symbols is None else tuple(reach // 2 for reach in _REACHES)
     residual = _residual(slot, first, times, weight, noise_var)
     if not decide((levels[:, -1] > _STRONG * noise_var) & _is_decodable(residual)):
         return first
+    density = _density(residual.known)  # too few elements under a window fit any constellation
+    stretch = 0.5 if decide(density > 6) else 1 if decide(density > 1.5) else 2
+    reaches = tuple(round(stretch * reach) for reach in _REACHES)
     for number in range(1, _PASSES + 1):
         signal, doubt = find_interferer(residual, reaches)
         if number == 1 and not decide(_is_alone(residual, signal, noise_var)):
             return first
         estimate = run(replace(slot, y=slot.y.index_add(2, times, signal / weight, alpha=-1)))
-        # Symbols that stay in doubt carry the first estimate's error with them.
-        kept = (doubt * (2 + 12 * doubt)).clamp_max(_MOST_KEPT).view(-1, 1, 1, 1, 1)
+        # Symbols that stay in doubt carry the first estimate's error with them. On the pilot
+        # symbols alone, some decisions that look sure are wrong as well.
+        doubt_factor = 1 if stretch < 1 else _KEPT_PER_DOUBT
+        kept = (doubt_factor * doubt).clamp_max(_MOST_KEPT).view(-1, 1, 1, 1, 1)
         estimate.error_var.addcmul_(first.error_var, kept)
         if number == _PASSES or not decide(doubt > _DECODED):
             break
@@ -75,16 +79,20 @@ def _residual(
     return Residual(values * (weight * known[:, None]), sent, known, distortion)
 
 
+def _density(known: Tensor) -> Tensor:
+    """``[trials]``: the known elements a carrier, from the first such carrier to the last."""
+    heard = known.any(1)
+    inside = (heard.cumsum(-1) > 0) & (heard.flip(-1).cumsum(-1).flip(-1) > 0)
+    return known.sum((1, 2)) / inside.sum(-1).clamp_min(1)
+
+
 def _is_decodable(residual: Residual) -> Tensor:
     """bool ``[trials]``: enough elements lie close together, and no user's symbols explain them.
 
     A path that the fit has missed passes for an interferer too, but it gathers at its delay.
     """
-    heard, count = residual.known.any(1), residual.known.sum((1, 2))
-    span = (
-        (heard.cumsum(-1) > 0).sum(-1) + (heard.flip(-1).cumsum(-1) > 0).sum(-1) - heard.shape[-1]
-    )
-    decodable = (count >= _FEWEST_ELEMENTS) & (count >= _LEAST_DENSITY * span)
+    decodable = residual.known.sum((1, 2)) >= _FEWEST_ELEMENTS
+    decodable &= _density(residual.known) >= _LEAST_DENSITY
     for sent in residual.sent.unbind(1):
         spectrum = power(torch.fft.ifft((residual.values * sent.conj()[:, None]).sum(2))).mean(1)
         spectrum = spectrum / spectrum.mean(-1, keepdim=True).clamp_min(TINY)

@@ -38,6 +38,7 @@ from mimo_torch.screening.window import FEWEST_PILOTS, window_taps
 ROUNDS = 7
 DETECTIONS = 2
 _LEAST_GAIN = 1.2  # directions that promise less do not make up for a finer model of the delays
+_LITTLE_GAIN = 0.25  # of the pilots' error; decoded data leave less
 _SMALL_SLOT = 1024  # users x symbols x carriers, up to which larger tiles are affordable
 
 
@@ -77,23 +78,39 @@ class Beams(Screened):
         if not (is_symbol and decide(~fit.directed[:, 0] | few)):
             run_rounds(fit, self.sharing, self.rounds)
             if not (is_symbol and self.rounds and decide(fit.gain()[:, 0] < _LEAST_GAIN)):
-                estimate = replace(self._with_directions(pilots, fit), noise_covariance=covariance)
-                again = partial(self._from_scratch, topology, decide)
-                estimate = without_interferer(again, slot, estimate, decide)
-                if self.detections:
-                    return estimate
-                return with_symbols(slot, with_drift(slot, estimate), detect=False)
+                return self._with_directions(pilots, fit, covariance, topology)
         estimate = replace(by_symbols(self.undirected, slot, topology), noise_covariance=covariance)
         return with_symbols(slot, estimate, detect=self.detections > 0)
 
-    def _from_scratch(self, topology: Topology, decide: Decide, slot: Slot) -> Estimate[Tensor]:
-        pilots, fit = opened_fit(slot, topology, decide)
-        run_rounds(fit, self.sharing, self.rounds)
-        return self._with_directions(pilots, fit)
+    def _with_directions(
+        self, pilots: Pilots, fit: Fit, covariance: Tensor | None, topology: Topology
+    ) -> Estimate[Tensor]:
+        slot, decide = pilots.slot, pilots.decide
 
-    def _with_directions(self, pilots: Pilots, fit: Fit) -> Estimate[Tensor]:
-        slot, estimate = pilots.slot, as_estimate(pilots, fit, fit.estimate())
+        def cleared(detect: bool) -> Estimate[Tensor]:
+            def again(slot: Slot) -> Estimate[Tensor]:
+                pilots, fit = opened_fit(slot, topology, decide)
+                run_rounds(fit, self.sharing, self.rounds)
+                return self._finished(pilots, fit, detect)
+
+            first = replace(self._finished(pilots, fit, detect), noise_covariance=covariance)
+            return without_interferer(again, slot, first, decide)
+
         if not self.detections:
+            return with_symbols(slot, with_drift(slot, cleared(False)), detect=False)
+        aided = cleared(True)
+        if fit.noise.shape is None:
+            return aided
+        # Data that an interferer drowns cannot show it, where the pilots still may.
+        before = (fit.estimate().error.mean((2, 3)) * fit.antenna_errors().mean(-1)).mean(1)
+        if not decide(fit.noise.is_interfered & (_error(aided) > _LITTLE_GAIN * before)):
+            return aided
+        alone = replace(with_drift(slot, cleared(False)), symbols=aided.symbols, qam=aided.qam)
+        return alone if decide(_error(alone) < _error(aided)) else aided
+
+    def _finished(self, pilots: Pilots, fit: Fit, detect: bool) -> Estimate[Tensor]:
+        slot, estimate = pilots.slot, as_estimate(pilots, fit, fit.estimate())
+        if not detect:
             return estimate
         y = slot.y[:, pilots.panel.order].permute(0, 3, 2, 1).contiguous()
         detector = Detector(y, slot.pilots, slot.is_data, slot.qam)
@@ -125,6 +142,10 @@ class Beams(Screened):
                 found[name][:, 0] if found[name].ndim == 2 else found[name][:, 0, ..., 0, :]
             )
         return Estimate(**found)
+
+
+def _error(estimate: Estimate[Tensor]) -> Tensor:
+    return estimate.error_var.flatten(1).mean(1)
 
 
 @torch.no_grad()
