@@ -6,7 +6,16 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-SYNCS = ("_local_scalar_dense", "nonzero", "_unique2", "unique_dim", "masked_scatter", "equal")
+SYNCS = (
+    "_local_scalar_dense",
+    "item",
+    "is_nonzero",
+    "nonzero",
+    "_unique2",
+    "unique_dim",
+    "masked_scatter",
+    "equal",
+)
 
 
 class Operations(TorchDispatchMode):

@@ -55,16 +55,14 @@ class Screened(Estimator):
             found = of_trials(estimate, block)
             if holds(scale != 1):
                 found = rescaled(found, 1 / scale)
-            raw = seen
+            raw, _ = seen, (seen.is_data, seen.pilot_grid)  # cached outside the inference mode
             if self.repairs_outliers:
                 seen, found = _without_outliers(seen, found)
             for links in even_slices(antennas, antennas // topology.streams):
                 stream = seen.of_antennas(links), of_antennas(found, links)
-                part = judge(
-                    *stream,
-                    self.traits,
-                    raw.of_antennas(links) if explain and len(causes) < 3 else None,
-                )
+                asked = raw.of_antennas(links) if explain and len(causes) < 3 else None
+                with torch.inference_mode():  # its hundreds of small steps are a seventh faster
+                    part = judge(*stream, self.traits, asked)
                 doubtful[block] |= part.doubtful
                 causes += part.causes
         return Verdict(doubtful, causes)
