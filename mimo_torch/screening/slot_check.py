@@ -20,6 +20,7 @@ from mimo_torch.screening.slot_sample import Sample, fit_symbols, fourth_power
 from mimo_torch.screening.statistics import masked_mean
 from mimo_torch.screening.verdict import Cause, Traits, Verdict
 
+_FEW_ANTENNAS = 4
 _SURE = 3.0  # wrong decisions would pass for an error of the channel
 
 
@@ -35,7 +36,8 @@ def judge_slot(slot: Slot, estimate: Estimate[Tensor], traits: Traits, explain: 
     aliased = torch.zeros_like(wrong_noise)
     if slot.num_taps is not None and not traits.resolves_aliases:
         aliased = separation(slot.clear_pilots).period < slot.num_taps
-    failing = found.overconfident | found.useless | wrong_noise | aliased
+    swamped = _is_swamped(estimate, found.signal)
+    failing = found.overconfident | found.useless | wrong_noise | aliased | swamped
     if not explain or not holds(failing):
         return Verdict(failing.any(1), [])
     trial, user = failing.nonzero()[0].tolist()
@@ -44,12 +46,24 @@ def judge_slot(slot: Slot, estimate: Estimate[Tensor], traits: Traits, explain: 
         cause = verdict.aliased(period, slot.num_taps or 0)
     elif wrong_noise[trial, user]:
         cause = verdict.wrong_noise(float(told[trial]), float(found.noise_var[trial, user]))
+    elif swamped[trial, user]:
+        cause = verdict.SWAMPED
     elif found.useless[trial, user]:
         cause = verdict.LOW_SNR
     else:
         has_pilots = (sample.slot.pilots[trial, user] != 0).any(-1)
         cause = _cause(slot, by_symbol[trial, user], has_pilots, period, traits)
     return Verdict(failing.any(1), [Cause(cause.kind, f"for user {user}, {cause.text}")])
+
+
+def _is_swamped(estimate: Estimate[Tensor], signal: Tensor) -> Tensor:
+    """bool ``[trials, users]``. An interferer leaves few antennas no direction to measure in."""
+    covariance = estimate.noise_covariance
+    if covariance is None or covariance.shape[-1] > _FEW_ANTENNAS:
+        return torch.zeros_like(signal, dtype=torch.bool)
+    shared = covariance.triu(1).abs().amax((1, 2))
+    least = torch.linalg.eigvalsh(covariance)[:, 0]
+    return (shared > least)[:, None] & (shared[:, None] > 0.03 * signal)
 
 
 def _cause(slot: Slot, errors: Tensor, has_pilots: Tensor, period: float, traits: Traits) -> Cause:

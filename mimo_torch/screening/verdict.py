@@ -138,6 +138,11 @@ MOTION = Cause(
     "the channel changes faster than the pilot symbols can follow; correct the frequency offset, "
     "add pilot symbols, or use algo='beam_r'",
 )
+SWAMPED = Cause(
+    "interferer",
+    "an interferer fills the directions of so few antennas, and error_var may be far too low; use "
+    "more antennas",
+)
 LOW_SNR = Cause(
     "signal",
     "the pilots show hardly any channel: the SNR is too low for so few, or pilot_symbols are not "

@@ -77,4 +77,5 @@ def test_data_that_an_interferer_drowns_do_not_hurt(snr_db):
 def test_a_small_array_keeps_the_channel_that_lies_along_the_interferer():
     slot = draw(rng(1), dmrs(rng(1), 2, 144), (2, 2), snr_db=12)
     slot.noise += 0.7 * (slot.cfr[0] + channel(rng(5), (2, 2), 144)) * gauss(rng(6), 14, 144)
-    assert (slot.nmse_db(slot.run("beam_p")[0]) < -12).all()
+    found, warning = slot.run("beam_p")
+    assert (slot.nmse_db(found) < -12).all() and "an interferer fills" in warning
