@@ -17,6 +17,7 @@ from mimo_torch.screening.verdict import Traits, Verdict
 from mimo_torch.screening.window import FEWEST_PILOTS, sampled
 
 _GREEDY_GAIN = 4.0
+_FEW_ANTENNAS, _CHANCE_GAIN = 4, 8.0
 
 
 def judge(
@@ -37,6 +38,9 @@ def judge(
     doubtful = found.overconfident | found.useless | aliased | wrong_noise
     if traits.whole_samples:  # a greedy search finds this much in noise alone
         doubtful |= found.signal < _GREEDY_GAIN * found.predicted
+    if observation.y.shape[1] <= _FEW_ANTENNAS:  # with so few, so does any search
+        faint = found.signal < estimate.noise_var.mean(1)
+        doubtful |= faint & (found.signal < _CHANCE_GAIN * found.predicted)
     if traits.trusts_data:  # below 0 dB, one antenna's decisions only confirm its estimate
         doubtful |= found.signal < estimate.noise_var.mean(1)
     if holds(unsure := ~doubtful & ~found.vouched):

@@ -100,8 +100,9 @@ def measure(
     understated = predicted * misfit / claimed_noise.maximum(_ROUNDING**2 * signal + TINY)
     understated = understated.minimum(misfit)
     if trusts_data:
-        # The noise that a fit takes up is missing from the residual, and is error as well.
-        gathered = gathered + 2 * predicted + scale
+        # The noise that a fit takes up is missing from the residual, and is error as well. That
+        # makes twice the prediction; a little less keeps the false alarms rare.
+        gathered = gathered + 1.6 * predicted + scale
         decidable = signal * members * cell > 8 * noise_var
         refuted = decidable & ~locked & (is_data.sum((1, 2)) >= 16)  # they are not the told QAM
         gathered = gathered.maximum(2 * TOLERANCE * predicted * refuted)

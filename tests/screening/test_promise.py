@@ -69,6 +69,13 @@ def test_a_failed_search_is_named_without_a_scan(monkeypatch):
     assert "too few pilots" in link.run("sabmp", noise_var=link.noise_var, sparsity=3)[1]
 
 
+def test_a_chance_fit_of_wrong_pilots_on_four_antennas():
+    rng = np.random.default_rng([8, 63, 0])
+    link = random_link(rng, "joint_p")
+    faults.conjugated_pilots(link, rng)
+    assert link.cfr.shape[1:3] == (2, 2) and link.run("joint_p")[0].doubtful.all()
+
+
 def jammed_middle_pilot(link, rng):
     link.noise[..., link.pilots[10]] += 3 * gauss(rng, *link.noise.shape[:3])
 
