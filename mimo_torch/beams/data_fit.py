@@ -150,9 +150,7 @@ class DataFit:
         """
         known, noise, rows = self.pilots.known, self.fit.noise, self.pilots.rows
         old, new = (self._at_pilots(channel) for channel in (self.first, aided))
-        weights = power(known.sent).flatten(1, 2).mT
-        apart = masked_mean(power(noise.whitened(new - old)).mean(-1).flatten(1, 2).mT, weights)
-        predicted = masked_mean(self.first.error[:, :, known.times].mT.flatten(2), weights)
+        apart, predicted = self._apart_and_predicted(noise.whitened(new - old))
         before, after = (
             (
                 power(noise.whitened(known.y - (known.sent[..., None] * h).sum(3))).mean(-1) * rows
@@ -160,19 +158,25 @@ class DataFit:
             for h in (old, new)
         )
         # The pilots' own fit holds some of their noise, so even the truth fits them a little worse.
-        fits = after - before < (weights.sum(-1) * (3 * predicted + 0.05 * apart)).sum(1)
+        fits = after - before < (self.pilots.energy * (3 * predicted + 0.05 * apart)).sum(1)
         moved = (apart * gain**2 * self.detector.is_data.flatten(2).to(apart).mean(-1)).sum(1)
         explains = self.first_unexplained - self.detected.unexplained > 0.3 * moved
         return (apart < _APART * predicted) | (fits[:, None] & (decoded | explains[:, None]))
 
     def _disagreement(self, aided: Channel) -> Tensor:
         """``[trials, users]``: the distance to the pilots' estimate over that one's error."""
+        difference = self._at_pilots(aided) - self._at_pilots(self.first)
+        apart, predicted = self._apart_and_predicted(difference)
+        return apart / (predicted * self.unwhitened).clamp_min(TINY)
+
+    def _apart_and_predicted(self, difference: Tensor) -> tuple[Tensor, Tensor]:
+        """``[trials, users]``, on the pilots: a ``difference``'s power, and their fit's error."""
         known = self.pilots.known
-        apart = power(self._at_pilots(aided) - self._at_pilots(self.first)).mean(-1)
         weights = power(known.sent).flatten(1, 2).mT
-        predicted = masked_mean(self.first.error[:, :, known.times].mT.flatten(2), weights)
-        predicted = (predicted * self.unwhitened).clamp_min(TINY)
-        return masked_mean(apart.flatten(1, 2).mT, weights) / predicted
+        return (
+            masked_mean(power(difference).mean(-1).flatten(1, 2).mT, weights),
+            masked_mean(self.first.error[:, :, known.times].mT.flatten(2), weights),
+        )
 
     def _at_pilots(self, channel: Channel) -> Tensor:
         """``[trials, carriers, pilot symbols, users, antennas]``."""

@@ -15,7 +15,7 @@ from mimo_torch.joint.detection import Detection
 from mimo_torch.joint.soft import Symbols, with_pilots
 from mimo_torch.ofdm.estimate import Estimate, either
 from mimo_torch.ofdm.observation import Observation
-from mimo_torch.screening.equalise import equalise
+from mimo_torch.screening.equalise import equalise, unexplained
 from mimo_torch.screening.modulation import (
     Modulation,
     Reading,
@@ -197,8 +197,7 @@ def _beats(observation: Observation, fit: Estimate[Tensor], other: Estimate[Tens
 def _across(observation: Observation, fit: Estimate[Tensor]) -> Tensor:
     """``[trials]``: the power at one antenna that no symbol explains, for symbols of unit power."""
     y, cfr = sampled(observation.y), sampled(fit.cfr)
-    seen = equalise(y, cfr, y.real[:, 0])[0]
-    left = masked_mean(power(y - cfr * seen[:, None]).mean(1), observation.is_data)
+    left = masked_mean(unexplained(y, cfr), observation.is_data)
     received = masked_mean(power(y).mean(1), observation.is_data)
     louder = received / power(observation.y_pilots).mean((1, 2)).clamp_min(TINY)
     return left / louder.clamp_min(1)

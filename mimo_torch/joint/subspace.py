@@ -11,8 +11,8 @@ from mimo_torch.blocks import even_slices
 from mimo_torch.ofdm.window import DelayWindow
 
 # Slepian sequences past the window's width; each leaves about 8 dB less of a path outside.
-_AT_ONCE = 32
 _SPARE_SEQUENCES = 10
+_AT_ONCE = 32  # sequences; it bounds the time and memory of a wide band
 
 
 class Subspace(NamedTuple):

@@ -38,11 +38,11 @@ def judge(
     doubtful = found.overconfident | found.useless | aliased | wrong_noise
     if traits.whole_samples:  # a greedy search finds this much in noise alone
         doubtful |= found.signal < _GREEDY_GAIN * found.predicted
+    faint = found.signal < estimate.noise_var.mean(1)
     if observation.y.shape[1] <= _FEW_ANTENNAS:  # with so few, so does any search
-        faint = found.signal < estimate.noise_var.mean(1)
         doubtful |= faint & (found.signal < _CHANCE_GAIN * found.predicted)
     if traits.trusts_data:  # below 0 dB, one antenna's decisions only confirm its estimate
-        doubtful |= found.signal < estimate.noise_var.mean(1)
+        doubtful |= faint
     if holds(unsure := ~doubtful & ~found.vouched):
         error = _error_by_pilots(
             observation.select(unsure), of_trials(estimate, unsure), found.predicted[unsure]

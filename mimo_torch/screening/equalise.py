@@ -17,6 +17,12 @@ def equalise(y: Tensor, cfr: Tensor, distortion: Tensor) -> tuple[Tensor, Tensor
     return (y * cfr.conj()).sum(-2) * gain.reciprocal(), distortion / gain
 
 
+def unexplained(y: Tensor, cfr: Tensor) -> Tensor:
+    """``[..., carriers]``: the power at one antenna that no choice of the symbol explains."""
+    symbols = equalise(y, cfr, y.real[..., 0, :])[0]
+    return power(y - cfr * symbols[..., None, :]).mean(-2)
+
+
 class Equalised(NamedTuple):
     """Several users' symbols; the users come first, then the axes of the elements.
 

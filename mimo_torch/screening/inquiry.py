@@ -13,7 +13,7 @@ from mimo_torch.ofdm.observation import Observation
 from mimo_torch.screening import verdict
 from mimo_torch.screening.aliasing import STEPS, alias_period
 from mimo_torch.screening.circle_model import CircleModel
-from mimo_torch.screening.equalise import equalise
+from mimo_torch.screening.equalise import equalise, unexplained
 from mimo_torch.screening.modulation import fit_modulation, read_symbols
 from mimo_torch.screening.outliers import find_outliers, loud_carriers
 from mimo_torch.screening.scan import FEW_PILOTS, Scan, delay_range, signed_delays
@@ -148,7 +148,7 @@ class Inquiry:
             return None
         seen, cfr = self.observation, sampled(self.estimate.cfr) if cfr is None else cfr
         y, carriers = sampled(seen.y), seen.window.carriers
-        left = power(y - cfr * equalise(y, cfr, y.real[:, 0])[0][:, None]).mean(1)
+        left = unexplained(y, cfr)
         ends = (torch.arange(carriers, device=y.device) + 4) % carriers < 8
         outer, inner = (masked_quantile(left, seen.is_data & part, 0.5) for part in (ends, ~ends))
         limit = 1.3 * chance_level(4.0 * y.shape[1], 3)
