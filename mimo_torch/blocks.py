@@ -31,6 +31,12 @@ def block_rows(width: int, device: torch.device) -> int:
     return max(1, (_CPU_ELEMENTS if device.type == "cpu" else _ACCELERATOR_ELEMENTS) // width)
 
 
+def cached_rows(width: int, device: torch.device) -> int:
+    """Fewer than ``block_rows``, for a kernel whose planes should stay in each core's cache."""
+    rows = block_rows(width, device)
+    return -(-rows * min(torch.get_num_threads(), 4) // 4) if device.type == "cpu" else rows
+
+
 def allocate(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """``like.new_empty(shape)``. NumPy asks for huge pages, which fill several times faster."""
     size = math.prod(shape) * like.element_size()

@@ -127,7 +127,11 @@ class Topology:
 
     def from_neighbours(self, values: Tensor) -> Iterator[Tensor]:
         """``values [trials, antennas, ...]`` as held by the neighbour in each slot in turn."""
-        return (values.index_select(1, slot) for slot in self._tables(values)[0])
+        # Along the first axis, torch copies whole rows, which is several times faster.
+        rows = values.flatten(0, 1)
+        starts = torch.arange(0, len(rows), self.antennas, device=values.device)
+        slots = (self._tables(values)[0][:, None] + starts[:, None]).flatten(1)
+        return (rows.index_select(0, slot).view(values.shape) for slot in slots)
 
     def degree(self, like: Tensor) -> Tensor:
         """Neighbours per antenna, made to combine with ``like [trials, antennas, ...]``."""

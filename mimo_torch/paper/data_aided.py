@@ -12,10 +12,10 @@ from mimo_torch.complexmath import TINY, energy, power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.coordinated import Coordinated
-from mimo_torch.paper.equations import Equations, carrier_equations
+from mimo_torch.paper.equations import Equations, carrier_equations, pilot_equations
 from mimo_torch.paper.posterior import Posterior, Prior
 from mimo_torch.paper.reliability import decide, most_reliable
-from mimo_torch.paper.response import as_estimate
+from mimo_torch.paper.response import as_estimate, response
 from mimo_torch.paper.sharing.agreement import agreed_votes, agreement_bits
 from mimo_torch.screening.screened import Screened
 from mimo_torch.screening.verdict import Traits
@@ -64,19 +64,23 @@ class DataAided(Screened):
         return as_estimate(posterior, window)
 
     def _agreed(self, observation: Observation, posterior: Posterior, topology: Topology) -> Tensor:
-        """int16 ``[trials, antennas, carriers]``: label + 1 on the paper's R*, else 0."""
+        """Integer ``[trials, antennas, carriers]``: label + 1 on the paper's R*, else 0."""
         as_printed = self.coordinated.pursuit.as_printed
 
-        def vote(y: Tensor, is_data: Tensor, *fields: Tensor) -> tuple[Tensor, Tensor]:
-            own = as_estimate(Posterior(*fields), observation.window)
-            distortion_var = own.error_var.add_(own.noise_var[..., None] + TINY)
+        def vote(
+            y: Tensor, is_data: Tensor, noise_var: Tensor, *fit: Tensor
+        ) -> tuple[Tensor, Tensor]:
+            cfr, error_var = response(observation.window, *fit)
+            distortion_var = error_var.add_(noise_var[..., None] + TINY)
             if as_printed:  # the printed density has this variance after equalising, too
-                distortion_var.mul_(power(own.cfr)).add_(TINY)
-            labels, log_reliability = decide(y, own.cfr, distortion_var, observation.qam)
+                distortion_var.mul_(power(cfr)).add_(TINY)
+            labels, log_reliability = decide(y, cfr, distortion_var, observation.qam)
             reliable = most_reliable(log_reliability, is_data, self.reliable_fraction)
-            return labels.add_(1).mul_(reliable), energy(y)
+            received = torch.linalg.vector_norm(torch.view_as_real(y).flatten(-2), dim=-1) ** 2
+            return labels.add_(1).mul_(reliable), received
 
-        tensors = (observation.y, observation.is_data[:, None], *posterior)
+        fit = posterior.taps, posterior.gains, posterior.covariance
+        tensors = (observation.y, observation.is_data[:, None], posterior.noise_var, *fit)
         votes, received = map_blocks(vote, tensors, observation.window.carriers)
         voting = _hears_signal(observation, received) | as_printed
         return agreed_votes(votes, voting, topology)
@@ -91,13 +95,21 @@ def _hears_signal(observation: Observation, received: Tensor) -> Tensor:
 
 
 def _enlarged_equations(observation: Observation, votes: Tensor) -> Equations:
-    qam, y = observation.qam, observation.y
+    """Those of the pilots plus those of the agreed carriers."""
+    qam, y, window = observation.qam, observation.y, observation.window
     points = qam.symbols(torch.arange(qam.order, device=y.device), y.dtype)
-    symbol_of_vote = torch.cat([points.new_zeros(1), points])
+    points = torch.cat([points.new_zeros(1), points])
 
-    def block(y: Tensor, votes: Tensor, pilots: Tensor) -> Equations:
-        symbols = symbol_of_vote.index_select(0, votes.flatten().int()).view_as(y)
-        return carrier_equations(y, symbols.add_(pilots), observation.window)
+    def of_data(y: Tensor, votes: Tensor) -> Equations:
+        index = votes.flatten().int()
+        if qam.order > 4:
+            return carrier_equations(y, points.index_select(0, index).view_as(y), window)
+        # All points have unit power, which spares most passes over the carriers.
+        matched = points.conj().resolve_conj().index_select(0, index).view_as(y).mul_(y)
+        known = votes.clamp_max(1).to(y.real.dtype)
+        return Equations(
+            window.correlate(matched), window.gram_lags(known), energy(matched), known.sum(-1)
+        )
 
-    tensors = (y, votes, observation.pilot_grid[:, None])
-    return Equations(*map_blocks(block, tensors, observation.window.carriers))
+    parts = map_blocks(of_data, (y, votes), window.carriers)
+    return Equations(*map(Tensor.add_, parts, pilot_equations(observation)))

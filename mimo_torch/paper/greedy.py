@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mimo_torch.blocks import cached_rows, even_slices
+
 
 class Path(NamedTuple):
     """The nested supports found at each antenna. Antennas come last, where loops vectorise.
@@ -50,17 +52,19 @@ def greedy_search(
         gram_row: int64 ``[antennas]``, each antenna's row of ``gram_lags``.
         log_odds: ``[antennas, num_taps]``, of each tap being active.
     """
-    search = _Search(correlation, scale, gram_lags, gram_row, log_odds, depth)
-    taps = []
-    for step in range(depth):
-        taps.append(search.best_tap())
-        search.record(step, taps[-1])
-        if step < depth - 1:
-            search.orthogonalise(step, taps[-1])
-            search.project_out(step)
-    picked = search.picked
+    # A column of a Toeplitz matrix is a run of its lags.
+    runs = _planes(gram_lags).reshape(2, -1).contiguous().unfold(1, correlation.shape[-1], 1)
+    first_run, taps, picks = gram_row * gram_lags.shape[-1], [], []
+    rows = cached_rows(correlation.shape[-1], scale.device)
+    with torch.inference_mode():  # it spares a tenth of the time of these many small steps
+        for block in even_slices(len(scale), rows):
+            search = _Search(correlation[block], scale[block], log_odds[block], depth)
+            search.run(runs, first_run[block])
+            taps.append(search.from_end)
+            picks.append(search.picked)
+    picked = torch.cat(picks, -1)
     return Path(
-        torch.stack(taps),
+        correlation.shape[-1] - 1 - torch.cat(taps, -1),
         torch.complex(picked[:, 0], picked[:, 1]),
         torch.complex(picked[:, 3::2], picked[:, 4::2]),
         picked[:, 2],
@@ -76,77 +80,77 @@ class _Search:
         state: ``[planes, antennas, num_taps]``. Planes 0 and 1 hold ``a_j^H P y``, plane 2 holds
             ``|P a_j|^2``, and planes ``3 + 2 s`` and ``4 + 2 s`` hold ``a_j^H q_s``.
         picked: ``[depth, planes, antennas]``, the same planes at each step's tap.
+        from_end: int64 ``[depth, antennas]``, those taps, counted back from the window's last.
     """
 
-    def __init__(
-        self,
-        correlation: Tensor,
-        scale: Tensor,
-        gram_lags: Tensor,
-        gram_row: Tensor,
-        log_odds: Tensor,
-        depth: int,
-    ) -> None:
+    def __init__(self, correlation: Tensor, scale: Tensor, log_odds: Tensor, depth: int) -> None:
         antennas, num_taps = correlation.shape
-        # A column of a Toeplitz matrix is a run of its lags.
-        self.runs = [p.reshape(-1).contiguous().unfold(0, num_taps, 1) for p in _parts(gram_lags)]
-        self.last_run = gram_row * gram_lags.shape[-1] + num_taps - 1
-        self.row_start = torch.arange(antennas, device=scale.device) * num_taps
+        self.row_end = torch.arange(
+            num_taps - 1, antennas * num_taps, num_taps, device=scale.device
+        )
         self.countdown = torch.arange(num_taps - 1, -1, -1, dtype=scale.dtype, device=scale.device)
-
         self.state = log_odds.new_empty(2 * depth + 1, antennas, num_taps)
-        self.real, self.imag, self.free_norm = self.state[:3]
-        torch.mul(correlation.real, scale[:, None], out=self.real)
-        torch.mul(correlation.imag, scale[:, None], out=self.imag)
-        self.free_norm.fill_(1)
+        self.planes, self.residual = self.state.unbind(), self.state[:2]
+        self.bases = self.state[3:].unflatten(0, (depth - 1, 2)).unbind()
+        torch.mul(_planes(correlation), scale[:, None], out=self.residual)
+        self.planes[2].fill_(1)
         self.log_odds = log_odds.clone(memory_format=torch.contiguous_format)
-        self.score = torch.empty_like(self.real)
+        self.score = torch.empty_like(self.log_odds)
         self.picked = log_odds.new_zeros(depth, 2 * depth + 3, antennas)
+        self.from_end = self.row_end.new_empty(depth, antennas)
 
-    def best_tap(self) -> Tensor:
-        """``argmax_j |a_j^H P y|^2 / |P a_j|^2 + log_odds_j``, int64 ``[antennas]``."""
-        score = torch.mul(self.real, self.real, out=self.score).addcmul_(self.imag, self.imag)
-        torch.addcdiv(self.log_odds, score, self.free_norm, out=score)
-        return _first_largest(score, self.countdown)
+    def run(self, runs: Tensor, first_run: Tensor) -> None:
+        """Antenna i's last column of the Gram matrix is ``runs[:, first_run[i]]``."""
+        of_real, of_imag = runs
+        for step, from_end in enumerate(self.from_end):
+            at_tap = self._record(step, from_end.copy_(self._best_tap(step)))
+            if step < len(self.bases):
+                run = first_run + from_end
+                torch.index_select(of_real, 0, run, out=self.planes[3 + 2 * step])
+                torch.index_select(of_imag, 0, run, out=self.planes[4 + 2 * step])
+                self._orthogonalise(step, at_tap)
+                self._project_out(step, at_tap)
 
-    def record(self, step: int, tap: Tensor) -> None:
-        """Keep ``q^H y``, ``1 / |P a|`` and the Cholesky row of ``tap``, and bar it from now on."""
-        filled, position, at_tap = 3 + 2 * step, self.row_start + tap, self.picked[step]
-        torch.index_select(self.state[:filled].flatten(1), 1, position, out=at_tap[:filled])
-        at_tap[:2] *= at_tap[2].rsqrt_()
+    def _best_tap(self, step: int) -> Tensor:
+        """``argmax_j |a_j^H P y|^2 / |P a_j|^2 + log_odds_j``, counted from the end."""
+        (real, imag, free_norm), score = self.planes[:3], self.score
+        if step:
+            torch.mul(real, real, out=score).addcmul_(imag, imag)
+            torch.addcdiv(self.log_odds, score, free_norm, out=score)
+        else:
+            torch.addcmul(self.log_odds, real, real, out=score).addcmul_(imag, imag)
+        # These vectorised steps are twice as fast as argmax, and also take the first of equals.
+        return (
+            torch.eq(score, score.amax(-1, keepdim=True), out=score).mul_(self.countdown).amax(-1)
+        )
+
+    def _record(self, step: int, from_end: Tensor) -> tuple[Tensor, ...]:
+        """Keep ``q^H y``, ``1 / |P a|`` and the Cholesky row of a tap, and bar it from now on."""
+        position, at_tap = self.row_end - from_end, self.picked[step, : 3 + 2 * step]
+        torch.index_select(self.state[: len(at_tap)].flatten(1), 1, position, out=at_tap)
+        at_tap[:2].mul_(at_tap[2].rsqrt_())
         self.log_odds.view(-1).index_fill_(0, position, -math.inf)
+        return at_tap.unsqueeze(-1).unbind()
 
-    def orthogonalise(self, step: int, tap: Tensor) -> None:
+    def _orthogonalise(self, step: int, at_tap: tuple[Tensor, ...]) -> None:
         """Gram-Schmidt: ``a_j^H q = (a_j^H a - sum_s (a_j^H q_s) conj(a^H q_s)) / |P a|``."""
-        state, at_tap, basis = self.state, self.picked[step, ..., None], self._basis(step)
-        (real, imag), run = basis, self.last_run - tap
-        torch.index_select(self.runs[0], 0, run, out=real)
-        torch.index_select(self.runs[1], 0, run, out=imag)
-        for old in range(3, 3 + 2 * step, 2):
-            basis.addcmul_(state[old : old + 2], at_tap[old], value=-1)
-            real.addcmul_(state[old + 1], at_tap[old + 1], value=-1)
-            imag.addcmul_(state[old], at_tap[old + 1])
-        basis *= at_tap[2]
+        basis, (real, imag) = self.bases[step], self.planes[3 + 2 * step : 5 + 2 * step]
+        for earlier, old in zip(self.bases, range(3, 3 + 2 * step, 2), strict=False):
+            basis.addcmul_(earlier, at_tap[old], value=-1)
+            real.addcmul_(self.planes[old + 1], at_tap[old + 1], value=-1)
+            imag.addcmul_(self.planes[old], at_tap[old + 1])
+        if step:
+            basis.mul_(at_tap[2])
 
-    def project_out(self, step: int) -> None:
+    def _project_out(self, step: int, at_tap: tuple[Tensor, ...]) -> None:
         """``a_j^H P y -= (a_j^H q) (q^H y)`` and ``|P a_j|^2 -= |a_j^H q|^2``."""
-        at_tap, basis = self.picked[step, ..., None], self._basis(step)
-        real, imag = basis
-        self.state[:2].addcmul_(basis, at_tap[0], value=-1)
-        self.real.addcmul_(imag, at_tap[1])
-        self.imag.addcmul_(real, at_tap[1], value=-1)
-        self.free_norm.addcmul_(real, real, value=-1).addcmul_(imag, imag, value=-1)
-        torch.threshold_(self.free_norm, dependence_tolerance(real.dtype), math.inf)
-
-    def _basis(self, step: int) -> Tensor:
-        return self.state[3 + 2 * step : 5 + 2 * step]
+        real, imag = self.planes[3 + 2 * step : 5 + 2 * step]
+        self.residual.addcmul_(self.bases[step], at_tap[0], value=-1)
+        self.planes[0].addcmul_(imag, at_tap[1])
+        self.planes[1].addcmul_(real, at_tap[1], value=-1)
+        free_norm = self.planes[2].addcmul_(real, real, value=-1).addcmul_(imag, imag, value=-1)
+        torch.threshold_(free_norm, dependence_tolerance(real.dtype), math.inf)
 
 
-def _first_largest(score: Tensor, countdown: Tensor) -> Tensor:
-    """``score.argmax(-1)`` in vectorised steps, which is twice as fast. It overwrites ``score``."""
-    largest = torch.eq(score, score.amax(-1, keepdim=True), out=score)
-    return len(countdown) - 1 - largest.mul_(countdown).amax(-1).long()
-
-
-def _parts(values: Tensor) -> tuple[Tensor, Tensor]:
-    return values.real, values.imag
+def _planes(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj()).movedim(-1, 0)

@@ -31,10 +31,10 @@ def nested_weights(gain: Tensor, barred: Tensor | None) -> Tensor:
 def mixed_gains(path: Path, weights: Tensor) -> Tensor:
     """The approximate MMSE estimate on ``path.taps``, complex ``[depth, antennas]``."""
     remaining = path.projection * suffix_sum(weights)
-    gains = []
+    upper, pivots, gains = path.lower.conj().resolve_conj(), path.inverse_diagonal.to(remaining), []
     for step in reversed(range(len(remaining))):
-        gains.append(remaining[step] * path.inverse_diagonal[step])
-        remaining = remaining[:step] - path.lower[step, :step].conj() * gains[-1]
+        gains.append(remaining[step] * pivots[step])
+        remaining = torch.addcmul(remaining[:step], upper[step, :step], gains[-1], value=-1)
     return torch.stack(gains[::-1])
 
 

@@ -5,38 +5,32 @@ import math
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY
+from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.qam import Qam
 
 _LOWEST_EXPONENT = -60.0  # far below rounding, and above the slow subnormal numbers
+_GROUP = 4
 
 
 def decide(y: Tensor, cfr: Tensor, distortion_var: Tensor, qam: Qam) -> tuple[Tensor, Tensor]:
-    """Zero-forcing decisions as int16 labels, and the logarithm of their reliability.
+    """Zero-forcing decisions as integer labels, and the logarithm of their reliability.
 
     All are ``[..., carriers]``. ``distortion_var`` is noise plus channel error before equalising.
     The ratio factors over the two axes: ``1 / R = a + b + a b``, where a and b are the summed
     likelihoods of each axis's wrong levels, relative to its nearest level.
     """
-    received, channel = _planes(y), _planes(cfr)
-    planes = received * channel[0]  # becomes y conj(cfr)
-    planes[0].addcmul_(received[1], channel[1])
-    planes[1].addcmul_(received[0], channel[1], value=-1)
+    planes = torch.view_as_real(y * cfr.conj()).movedim(-1, 0).contiguous()
     if qam.order == 4:  # one wrong level an axis, and no need to equalise
-        level = planes.sign().clamp_min_(0)
-        margin = planes.abs_().div_(distortion_var).mul_(2 * qam.step)
+        level = torch.gt(planes, 0, out=torch.empty_like(planes))
+        margin = planes.abs_().div_(distortion_var / (2 * qam.step))
     else:
-        gain = channel.square_().sum(0).clamp_min_(TINY)
+        gain = power(cfr).clamp_min_(TINY)
         level, margin = _axis_margin(planes.div_(gain), gain.div_(distortion_var), qam)
     low, high = torch.minimum(margin[0], margin[1]), torch.maximum(margin[0], margin[1])
     rest = (low - high).clamp_min_(_LOWEST_EXPONENT).exp_()
     rest += high.neg_().clamp_min_(_LOWEST_EXPONENT).exp_()
-    labels = torch.add(level[1], level[0], alpha=qam.side).to(torch.int16)
-    return labels, low.sub_(rest.add_(1).log_())
-
-
-def _planes(values: Tensor) -> Tensor:
-    return torch.stack([values.real, values.imag])
+    labels = level[1].add_(level[0], alpha=qam.side)
+    return labels.to(torch.int8 if qam.order < 128 else torch.int16), low.sub_(rest.add_(1).log_())
 
 
 def _axis_margin(coordinate: Tensor, precision: Tensor, qam: Qam) -> tuple[Tensor, Tensor]:
@@ -65,6 +59,15 @@ def most_reliable(log_reliability: Tensor, is_data: Tensor, fraction: float) -> 
     dropped = count - (count * fraction).round().long()
     ranked = log_reliability + torch.where(is_data, 0.0, math.inf)
     # Finding the few worst is much faster than finding the many best.
-    worst = ranked.topk(min(carriers, math.ceil((1 - fraction) * carriers) + 2), largest=False)
+    worst = _smallest(ranked, min(carriers, math.ceil((1 - fraction) * carriers) + 1))
     place = dropped.clamp_max(carriers - 1).expand(*ranked.shape[:-1], 1)
-    return (ranked >= worst.values.gather(-1, place)) & is_data
+    return (ranked >= worst.gather(-1, place)) & (is_data & (dropped < count))
+
+
+def _smallest(values: Tensor, count: int) -> Tensor:
+    """``values.sort()[..., :count]``. They all lie in the groups with the smallest minima."""
+    if values.shape[-1] % _GROUP == 0 and 3 * _GROUP * count < values.shape[-1]:
+        groups = values.unflatten(-1, (_GROUP, -1))
+        chosen = groups.amin(-2, keepdim=True).topk(count, largest=False, sorted=False).indices
+        values = groups.gather(-1, chosen.expand(*groups.shape[:-1], count)).flatten(-2)
+    return values.topk(count, largest=False).values

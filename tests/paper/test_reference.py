@@ -16,7 +16,7 @@ from mimo_torch.paper import marginals
 from mimo_torch.paper.data_aided import RELIABLE_FRACTION
 from mimo_torch.paper.equations import pilot_equations
 from mimo_torch.paper.pursuit import Pursuit
-from mimo_torch.paper.reliability import decide
+from mimo_torch.paper.reliability import decide, most_reliable
 
 SHAPE, CARRIERS, TAPS, DEPTH = (2, 3), 60, 12, 4
 NOISE_ONLY = {"search_scale": 0, "reweigh": 1}
@@ -122,6 +122,18 @@ def test_reliability(order):
     assert_allclose(logs, [log for _, log in wanted], rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.parametrize("carriers", [37, 200, 512])
+@pytest.mark.parametrize("fraction", [0.01, 0.5, 0.95, 1])
+def test_the_most_reliable_carriers_are_those_of_a_full_sort(carriers, fraction):
+    generator = np.random.default_rng(carriers)
+    logs = generator.normal(size=(3, 20, carriers))
+    is_data = generator.random((3, 1, carriers)) < np.array([1, 0.9, 0.3])[:, None, None]
+    rank = np.where(is_data, -logs, np.inf).argsort().argsort()
+    wanted = rank < np.round(fraction * is_data.sum(-1, keepdims=True))
+    found = most_reliable(torch.tensor(logs), torch.tensor(is_data), fraction)
+    assert np.array_equal(found, wanted)
+
+
 def test_marginals_hold_the_first_picks_of_a_deep_search(monkeypatch):
     monkeypatch.setattr(marginals, "ENUMERATED_TAPS", 2)
     case, a, y = scenario(0)
@@ -162,7 +174,7 @@ def test_only_integers_cross_between_antennas(algo, monkeypatch):
         Topology, "from_neighbours", lambda self, x: crossed.append(x.dtype) or original(self, x)
     )
     simulate().estimate(algo, told=False)
-    assert crossed and set(crossed) <= {torch.int16, torch.int32}
+    assert crossed and set(crossed) <= {torch.int8, torch.int32}
 
 
 @pytest.mark.parametrize("algo", ["oracle_ls", "genie_ls"])
