@@ -12,7 +12,7 @@ from mimo_torch.arrays.traffic import covariance_bits
 from mimo_torch.baselines.least_squares import least_squares
 from mimo_torch.blocks import map_blocks
 from mimo_torch.checks import whole
-from mimo_torch.complexmath import TINY
+from mimo_torch.complexmath import TINY, power
 from mimo_torch.joint.pilot_model import NOISE_FLOOR, PilotModel
 from mimo_torch.joint.profile import Dictionary, trace
 from mimo_torch.ofdm.estimate import Estimate
@@ -83,19 +83,27 @@ class Somp(Screened):
 def _search(steps: int, covariance: Tensor, atoms: Tensor) -> tuple[Tensor, Tensor]:
     """The taps in the order picked and the residual energy after each, ``[..., steps]``."""
     dictionary, rows = Dictionary(atoms[:, 0]), covariance.shape[-1]
-    projector = torch.eye(rows, dtype=atoms.dtype, device=atoms.device).expand_as(covariance)
-    norm = dictionary.quadratic(projector)
-    received = trace(covariance)[..., None]
-    barred, taps, gains = torch.zeros_like(norm), [], []
+    # With P the projection away from the picked atoms: a^H P R P a and a^H P a, for each atom a.
+    explained, norm = dictionary.quadratic(covariance), power(atoms).sum(-2)
+    free, received = norm.expand_as(explained), trace(covariance)[..., None]
+    basis = covariance.new_zeros(*explained.shape[:2], rows, 0)
+    barred, taps, gains = torch.zeros_like(explained), [], []
     for _ in range(steps):
-        free = dictionary.quadratic(projector)
-        free = free.where(free > 1e-8 * norm, math.inf)
-        gain = dictionary.quadratic(projector @ covariance @ projector) / free
+        usable = free.where(free > 1e-8 * norm, math.inf)
+        gain = explained / usable
         tap = (gain + barred).argmax(-1, keepdim=True)
         barred.scatter_(-1, tap, -math.inf)
-        direction = projector @ atoms.take_along_dim(tap[..., None], -1)
-        projector = projector - direction @ direction.mH / free.gather(-1, tap)[..., None]
         taps.append(tap)
         gains.append(gain.gather(-1, tap))
+        direction = _outside(basis, atoms.take_along_dim(tap[..., None], -1))
+        direction = direction * usable.gather(-1, tap).rsqrt()[..., None]
+        image = _outside(basis, covariance @ direction)
+        along, across = (vector[..., 0].conj() @ atoms[:, 0] for vector in (direction, image))
+        explained = explained - 2 * (along * across.conj()).real + power(along) * gains[-1]
+        free, basis = free - power(along), torch.cat([basis, direction], -1)
     residual = received - torch.cat(gains, -1).cumsum(-1)
     return torch.cat(taps, -1), residual.maximum(NOISE_FLOOR * received).clamp_min(TINY)
+
+
+def _outside(basis: Tensor, vector: Tensor) -> Tensor:
+    return vector - basis @ (basis.mH @ vector)
