@@ -12,6 +12,7 @@ from mimo_torch.ofdm.window import DelayWindow
 
 # Slepian sequences past the window's width; each leaves about 8 dB less of a path outside.
 _SPARE_SEQUENCES = 10
+_NEGLIGIBLE = 1e-13  # products of the far tails are subnormal, and slow a CPU fifteenfold
 _AT_ONCE = 32  # sequences; it bounds the time and memory of a wide band
 
 
@@ -98,6 +99,7 @@ def _build(window: DelayWindow) -> tuple[np.ndarray, ...]:
         sequences, prior = idct(np.eye(carriers), axis=0, norm="ortho"), np.ones(carriers)
     else:
         sequences, concentration = _slepian(carriers, width, size)
+        sequences[abs(sequences) < _NEGLIGIBLE] = 0
         prior = concentration.clip(1e-12) * carriers / width
     shift = np.exp(-2j * np.pi * np.arange(carriers) * window.centre / carriers)
     place = (window.first_tap + np.arange(window.num_taps)) % carriers
