@@ -31,8 +31,8 @@ model_defaults:
     {hidden: 16, rounds: 3, epochs: 24, steps_per_epoch: 125, scenarios_per_step: 6,
      validation_scenarios: 200, learning_rate: 0.01}
   beams:
-    {hidden: 32, rounds: 7, epochs: 10, steps_per_epoch: 400, scenarios_per_step: 4,
-     validation_scenarios: 24, learning_rate: 0.015}
+    {hidden: 32, rounds: 7, epochs: 8, steps_per_epoch: 210, scenarios_per_step: 8,
+     validation_scenarios: 12, learning_rate: 0.02}
 
 support_loss_weight: 30.0  # of the cross-entropy on the true support, beside the NMSE in dB
 failure_loss_weight: 10.0  # of the NMSE as a ratio, which a mean over trials feels most

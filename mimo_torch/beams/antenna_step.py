@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from mimo_torch.beams.messages import Belief, Evidence, Posterior, Prior, across_antennas, filtered
+from mimo_torch.beams.messages import Belief, Evidence, Posterior, across_antennas, filtered
 from mimo_torch.beams.panel import Panel
+from mimo_torch.beams.prior import Detail, Prior
 from mimo_torch.beams.solvers import least_residual
 from mimo_torch.blocks import block_rows, even_slices
 from mimo_torch.complexmath import TINY
@@ -24,6 +25,7 @@ class AntennaStep:
         self,
         seen: Belief,
         prior: Prior,
+        detail: Detail | None,
         shares: Tensor,
         live: Tensor,
         panel: Panel,
@@ -31,18 +33,22 @@ class AntennaStep:
     ) -> None:
         entries, size = live.nonzero(as_tuple=True), panel.places**2
         width = size if noise_shape is None else size * panel.tiles * panel.polarisations**2
+        if detail is not None:
+            width = max(width, 8 * sum(panel.shape) * panel.beams[0] * panel.beams[1])
         self._noise, self._filters, parts = seen.variance, [], []
         for block in even_slices(len(entries[0]), block_rows(width // 4 + 1, live.device)):
             trial, user, mode, delay = entry = tuple(index[block] for index in entries)
-            belief, (found, expected), removal = across_antennas(
+            cell = trial, user, delay
+            belief, (found, expected, stokes), removal = across_antennas(
                 Belief(seen.mean[entry], seen.variance[entry]),
-                Prior(prior.cells[trial, user, delay], prior.white[trial, user, delay]),
+                Prior(prior.cells[cell], prior.white[cell]),
+                None if detail is None else Detail(*(part[cell] for part in detail)),
                 shares[trial, user, mode],
                 panel,
                 None if noise_shape is None else noise_shape[trial],
             )
             self._filters.append((entry, removal))
-            parts.append((*belief, *found, *expected))
+            parts.append((*belief, *found, *expected, stokes))
         whole = [
             column[0]
             .new_zeros(*live.shape, *column[0].shape[1:])
@@ -51,7 +57,7 @@ class AntennaStep:
         ]
         self.belief, self.evidence = (
             Belief(*whole[:2]),
-            Evidence(Prior(*whole[2:4]), Prior(*whole[4:])),
+            Evidence(Prior(*whole[2:4]), Prior(*whole[4:6]), whole[6]),
         )
 
     def settled(self, posterior: Posterior, belief: Belief) -> tuple[Posterior, Belief]:

@@ -11,7 +11,7 @@ from mimo_torch.beams.interferer import Residual, find_interferer
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.screening.statistics import masked_mean
+from mimo_torch.screening.statistics import in_span, is_correlated, masked_mean
 
 _STRONG = 10.0  # times the noise, in its main direction
 _FEWEST_ELEMENTS = 96
@@ -30,7 +30,7 @@ def without_interferer(
 ) -> Estimate[Tensor]:
     """Improve on ``first = run(slot)``. Its noise is kept, since a receiver still meets that."""
     covariance = first.noise_covariance
-    if covariance is None or not decide((covariance.triu(1) != 0).flatten(1).any(-1)):
+    if covariance is None or not decide(is_correlated(covariance)):
         return first
     usual = first.noise_var.median(-1, keepdim=True).values.clamp_min(TINY)
     weight = (3 * usual / first.noise_var.maximum(3 * usual)).sqrt()  # for very noisy antennas
@@ -81,9 +81,7 @@ def _residual(
 
 def _density(known: Tensor) -> Tensor:
     """``[trials]``: the known elements a carrier, from the first such carrier to the last."""
-    heard = known.any(1)
-    inside = (heard.cumsum(-1) > 0) & (heard.flip(-1).cumsum(-1).flip(-1) > 0)
-    return known.sum((1, 2)) / inside.sum(-1).clamp_min(1)
+    return known.sum((1, 2)) / in_span(known.any(1)).sum(-1).clamp_min(1)
 
 
 def _is_decodable(residual: Residual) -> Tensor:

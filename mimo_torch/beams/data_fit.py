@@ -82,7 +82,7 @@ class DataFit:
         again = {rounds - 2 * number - 1 for number in range(1, detections)}
         for number in range(rounds):
             if fit.needs_rounds:
-                fit.beam_round(sharing, number)
+                fit.beam_round(sharing, number, rounds)
             if number in again:
                 self.detected = self.detector.detect(
                     fit.estimate(), fit.noise, self.detected.modulation

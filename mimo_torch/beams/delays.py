@@ -8,6 +8,7 @@ from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.screening.aliasing import STEPS, Separation
 from mimo_torch.screening.scan import causal_start, delay_range, rewrapped, scan, signed_delays
+from mimo_torch.screening.statistics import in_span
 from mimo_torch.screening.window import FEWEST_PILOTS, after_gap, extent
 
 _MOST_DELAYS = 1024
@@ -84,9 +85,7 @@ def choose_delays(
     the sidelobes, so a user whose channel ``is_clear`` of the noise is always filled, and finely.
     """
     size, heard = found.shape[-1], weights > 0
-    span = (
-        (heard.cumsum(-1) > 0).sum(-1) + (heard.flip(-1).cumsum(-1) > 0).sum(-1) - heard.shape[-1]
-    )
+    span = in_span(heard).sum(-1)
     cell = (size / span.clamp_min(1)).clamp_max(size / 8)[:, None]  # one resolution cell, in steps
     place = torch.arange(size, device=found.device)
     found = found * allowed

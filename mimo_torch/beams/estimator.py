@@ -162,4 +162,4 @@ def opened_fit(slot: Slot, topology: Topology, decide: Decide = holds) -> tuple[
 def run_rounds(fit: Fit, sharing: FixedSharing, rounds: int) -> None:
     """Training unrolls these."""
     for number in range(rounds if fit.needs_rounds else 0):
-        fit.beam_round(sharing, number)
+        fit.beam_round(sharing, number, rounds)

@@ -8,15 +8,14 @@ from mimo_torch.beams.delays import choose_delays, on_grid, overlap, sharpened
 from mimo_torch.beams.detection import Channel
 from mimo_torch.beams.messages import (
     Belief,
-    Evidence,
     Posterior,
-    Prior,
     across_delays,
 )
 from mimo_torch.beams.motion import Motion, learned_motion, modes_of
 from mimo_torch.beams.noise import Noise
 from mimo_torch.beams.panel import Panel, directedness
 from mimo_torch.beams.physics import Equations, Known, Steering
+from mimo_torch.beams.prior import Detail, Prior
 from mimo_torch.beams.sharing import FixedSharing, Neighbours
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.inputs import holds
@@ -209,13 +208,12 @@ class Fit:
         if self.needs_rounds:
             self.antennas = self._across_antennas()
 
-    def beam_round(self, sharing: FixedSharing, number: int) -> None:
+    def beam_round(self, sharing: FixedSharing, number: int, rounds: int) -> None:
         """Share the last evidence, filter across antennas, and solve across delays."""
-        found, expected = (Prior(*(x.sum(2) for x in part)) for part in self.antennas.evidence)
-        earlier = self.steering.delays.apart(self.steering.size) < 0
-        panel, memory = self.panel, self.memory if number else None
-        graph = Neighbours(self.overlap, earlier, panel.copies, panel.places, number, memory)
-        (cells, white), self.memory = sharing(self.prior, Evidence(found, expected), graph)
+        found, expected, _ = evidence = self.antennas.evidence.of_all_modes()
+        memory = self.memory if number else None
+        graph = Neighbours(self.overlap, self.steering, self.panel, number, rounds, memory)
+        (cells, white), self.memory, detail = sharing(self.prior, evidence, graph)
         if self.noise.shape is not None:  # whitening has hidden the power along an interferer
             ratio = (found.white / expected.white.clamp_min(TINY)).clamp(0.1, 10).detach()
             chance = 1 + 0.5 / self.gains.shape[-1] ** 0.5
@@ -225,8 +223,10 @@ class Fit:
         self.prior = Prior(
             cells * directed[..., None, None], white.where(directed, self.white_level.to(white))
         )
+        if detail is not None:
+            detail = detail._replace(white_stokes=detail.white_stokes * directed[..., None])
         self.level = self.prior.power.double()
-        self.antennas = self._across_antennas()
+        self.antennas = self._across_antennas(detail)
         fresh = self.antennas.belief
         self.belief = Belief((fresh.mean + self.belief.mean) / 2, fresh.variance)
         self.solve()
@@ -266,11 +266,11 @@ class Fit:
         total = self.equations.weights[:, :, 0].sum(-1).clamp_min(TINY)
         return self.freedom() * self.noise.level[:, None] * self.crowding / total
 
-    def _across_antennas(self) -> AntennaStep:
+    def _across_antennas(self, detail: Detail | None = None) -> AntennaStep:
         shares = self.modes.shares
         live = self.steering.delays.live[:, :, None] & (shares[..., None] > 0)
         return AntennaStep(
-            self.posterior.seen, self.prior, shares, live, self.panel, self.noise.shape
+            self.posterior.seen, self.prior, detail, shares, live, self.panel, self.noise.shape
         )
 
     def _white_variance(self) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.panel import Panel
+from mimo_torch.beams.prior import Detail, Prior, covariance, stokes_energy
 from mimo_torch.beams.solvers import conjugate_gradients, hermitian_inverse
 from mimo_torch.complexmath import TINY, power
 
@@ -41,26 +42,21 @@ class Posterior(NamedTuple):
     seen: Belief
 
 
-class Prior(NamedTuple):
-    """The power in each cell ``[..., delays, *beams]``, and ``[..., delays]`` in no direction."""
-
-    cells: Tensor
-    white: Tensor
-
-    @property
-    def power(self) -> Tensor:
-        return self.cells.sum((-2, -1)) + self.white
-
-
 class Evidence(NamedTuple):
     """The energy ``found`` in each part of a prior, and that ``expected``, for each mode.
 
     Their ratio is 1 where the prior fits. ``expected`` times the prior is the share of that part
-    which the data determine.
+    which the data determine. With two polarisations, ``stokes [..., 3, *beams]`` is the energy
+    found in each cell times its Stokes vector; with one, that axis is empty.
     """
 
     found: Prior
     expected: Prior
+    stokes: Tensor
+
+    def of_all_modes(self) -> "Evidence":
+        found, expected = (Prior(*(part.sum(2) for part in energy)) for energy in self[:2])
+        return Evidence(found, expected, self.stokes.sum(2))
 
 
 def across_delays(
@@ -95,7 +91,12 @@ def across_delays(
 
 
 def across_antennas(
-    seen: Belief, prior: Prior, shares: Tensor, panel: Panel, noise_shape: Tensor | None
+    seen: Belief,
+    prior: Prior,
+    detail: Detail | None,
+    shares: Tensor,
+    panel: Panel,
+    noise_shape: Tensor | None,
 ) -> tuple[Belief, Evidence, Tensor]:
     """A Wiener filter for each entry of ``seen``, whose axes are ``[entries, antennas]`` here.
 
@@ -104,43 +105,36 @@ def across_antennas(
     ``tr(R C^-1) / tr(Q C^-1)``, where k is the mean eigenvalue of ``Q C^-1``. The third
     result is ``Q C^-1 / k``, for ``filtered``.
     """
-    places, count = panel.places, len(shares)
-    white = prior.white.double() * shares
-    signal = panel.covariance(prior.cells * shares[:, None, None].to(prior.cells))
-    identity = torch.eye(places, device=shares.device, dtype=shares.dtype)
-    if noise_shape is None:
-        inverse = hermitian_inverse(signal + (white + seen.variance)[:, None, None] * identity)
-        weighed = seen.mean.view(count, -1, places) @ inverse.mT
-        removal = inverse[:, None]
-        kappa = inverse.diagonal(dim1=-2, dim2=-1).real.mean(-1)
-    else:
-        both = torch.eye(panel.polarisations, device=shares.device, dtype=shares.dtype)
-        signal = torch.kron(both, signal + white[:, None, None] * identity)
-        whole = hermitian_inverse(
-            signal[:, None] + seen.variance[:, None, None, None] * noise_shape
-        )
-        weighed = whole @ seen.mean.view(count, panel.tiles, -1, 1)
-        removal = noise_shape @ whole
-        kappa = (noise_shape * whole.conj()).real.sum(-1).mean((1, 2))
-        blocks = whole.view(count, panel.tiles, panel.polarisations, places, -1, places)
-        inverse, weighed = (
-            blocks.diagonal(dim1=2, dim2=4).mean((1, -1)),
-            weighed.view(count, -1, places),
-        )
-
-    like, factor = prior.cells, shares[:, None, None]
-    found = power(panel.to_beams(weighed.to(like.dtype.to_complex()))).mean(1) * factor.to(like)
-    expected = panel.beam_forms(inverse).clamp_min(0) * factor
-    trace = inverse.diagonal(dim1=-2, dim2=-1).real.sum(-1) * shares
-    determined = (expected * prior.cells).sum((1, 2)) + trace * prior.white
+    places, count, factor = panel.places, len(shares), shares[:, None, None]
+    signal = covariance(Prior(prior.cells * factor, prior.white * shares), detail, panel)
+    identity = torch.eye(signal.shape[-1], device=shares.device, dtype=shares.dtype)
+    if noise_shape is not None and signal.shape[-1] < noise_shape.shape[-1]:
+        signal = torch.kron(identity.new_ones(2).diag(), signal)
+    size, noise = signal.shape[-1], identity if noise_shape is None else noise_shape
+    inverse = hermitian_inverse(signal[:, None] + seen.variance[:, None, None, None] * noise)
+    weighed = seen.mean.view(*inverse.shape[:2], -1, size) @ inverse.mT
+    removal = inverse if noise_shape is None else noise_shape @ inverse
+    kappa = removal.diagonal(dim1=-2, dim2=-1).real.mean((1, 2))
     removal = removal / kappa[:, None, None, None]
-    belief = Belief(filtered(seen.mean, removal), determined / (places * kappa))
-    found_white = power(weighed).sum(-1).mean(1) * shares
-    return (
-        belief,
-        Evidence(Prior(found, found_white.to(like)), Prior(expected.to(like), trace.to(like))),
-        removal,
+    determined = torch.view_as_real(signal[:, None]) * torch.view_as_real(inverse.contiguous())
+    variance = determined.sum((2, 3, 4)).mean(1).clamp_min(0) / (size * kappa)
+
+    like, weighed = prior.cells, weighed.view(count, panel.tiles, panel.polarisations, places)
+    inverse = inverse.view(count, -1, size // places, places, size // places, places)
+    inverse = inverse.diagonal(dim1=2, dim2=4).mean((1, -1))
+    beams = (
+        panel.to_beams(weighed.to(like.dtype.to_complex()))
+        * factor.sqrt().to(like)[..., None, None]
     )
+    found = power(beams).mean((1, 2)), power(weighed).sum(-1).mean((1, 2)) * shares
+    trace = inverse.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    expected = panel.beam_forms(inverse).clamp_min(0) * factor, trace * shares
+    evidence = Evidence(
+        Prior(*(part.to(like) for part in found)),
+        Prior(*(part.to(like) for part in expected)),
+        stokes_energy(beams),
+    )
+    return Belief(filtered(seen.mean, removal), variance), evidence, removal
 
 
 def filtered(mean: Tensor, removal: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.inputs import holds
-from mimo_torch.screening.statistics import chance_level, masked_quantile
+from mimo_torch.screening.statistics import chance_level, is_correlated, masked_quantile
 
 _MARGIN = 1.35  # over the largest eigenvalue that white noise gives
 _FEWEST_ROWS = 30  # with fewer, a path that the fit has missed passes for an interferer
@@ -40,9 +40,7 @@ class Noise(NamedTuple):
         if self.shape is None:
             return self.level < 0
         own = self.shape.diagonal(dim1=-2, dim2=-1).real
-        return (own.flatten(1).median(-1).values > 1.25) & (self.shape.triu(1) != 0).flatten(1).any(
-            -1
-        )
+        return (own.flatten(1).median(-1).values > 1.25) & is_correlated(self.shape)
 
     def whitened(self, values: Tensor) -> Tensor:
         """``values [trials, ..., antennas]``."""

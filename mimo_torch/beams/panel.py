@@ -4,6 +4,7 @@ A large array is cut into equal tiles that share one prior, like the polarisatio
 cost stays linear in the antennas.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY, phasor, power
 
 OVERSAMPLING = 3  # beams for each antenna of an axis
 _UNSTRUCTURED_TILE = 64  # without a geometry, tiles only bound the noise covariance
@@ -71,6 +72,27 @@ class Panel:
         """``sum_b cells_b a_b a_b^H``: ``[..., *beams]`` to ``[..., places, places]``."""
         lags = torch.fft.fft2(cells.double()).flatten(-2)
         return lags.index_select(-1, self._lags()).unflatten(-1, (self.places, self.places))
+
+    def shifted_covariance(self, cells: Tensor, shifts: Tensor) -> Tensor:
+        """The same for each of ``cells [entries, maps, *beams]``, with beams off their grid.
+
+        ``shifts [entries, 2, *beams]`` moves each one along the rows and the columns, in beams.
+        """
+        device, phases = cells.device, []
+        for axis, (side, count) in enumerate(zip(self.shape, self.beams, strict=True)):
+            beam = torch.arange(count, device=device).view(-1, *[1] * (1 - axis))
+            angle = (beam + shifts[:, axis].double()).flatten(1) * (-2 * math.pi / count)
+            phases.append(
+                phasor(torch.arange(1 - side, side, device=device)[:, None] * angle[:, None])
+            )
+        down, across = phases[0][:, self.shape[0] - 1 :], phases[1]
+        half = (down[:, None] * cells.flatten(2)[:, :, None]).flatten(1, 2) @ across.mT
+        half = half.view(*cells.shape[:2], -1)[..., self.shape[1] - 1 :]
+        # With the lags in reading order, the earlier ones mirror the later.
+        lags = torch.cat([half[..., 1:].flip(-1).conj(), half], -1)
+        place = torch.arange(self.places, device=device)
+        order = place + place // self.shape[1] * (self.shape[1] - 1)
+        return lags[..., order[:, None] - order + half.shape[-1] - 1]
 
     def beam_forms(self, matrix: Tensor) -> Tensor:
         """``a_b^H matrix a_b``: ``[..., places, places]`` to ``[..., *beams]``."""

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mimo_torch.beams.messages import Evidence, Prior
+from mimo_torch.beams.messages import Evidence
+from mimo_torch.beams.panel import Panel
+from mimo_torch.beams.physics import Steering
+from mimo_torch.beams.prior import Detail, Prior
 
 _SMALL = 1e-20
 _LARGEST_STEP = 4.0  # in the logarithm of a cell's power
@@ -22,18 +25,15 @@ class Neighbours(NamedTuple):
 
     Attributes:
         overlap: ``[trials, users, delays, delays]``, the squared coherence of two delays.
-        earlier: bool, of the same shape: the column's delay comes before the row's.
-        copies: the samples of each cell, from polarisations and tiles.
-        places: the antennas of a tile.
-        round: counted from 0.
+        round: counted from 0, out of ``rounds``.
         memory: what the sharing kept from the last round.
     """
 
     overlap: Tensor
-    earlier: Tensor
-    copies: int
-    places: int
+    steering: Steering
+    panel: Panel
     round: int
+    rounds: int
     memory: Tensor | None = None
 
 
@@ -43,6 +43,7 @@ class Steps(NamedTuple):
     cells: Tensor
     white: Tensor
     memory: Tensor | None = None
+    detail: Detail | None = None
 
 
 class Pools:
@@ -63,8 +64,9 @@ class Pools:
         self.azimuth = log_ratio(direction.sum(-2, keepdim=True))
         self.white = log_ratio(torch.stack([evidence.found.white, evidence.expected.white]))
         # How much of a resolution cell's content the data determine, from 0 to about 1.
-        self.certainty = (along[1] * (expected[0, 0, 0].numel() / graph.places)).clamp(0, 1)
+        self.certainty = (along[1] * (expected[0, 0, 0].numel() / graph.panel.places)).clamp(0, 1)
         self.both, self.near, self.along = both, near, along
+        self.stokes = evidence.stokes
 
 
 def blurred(cells: Tensor) -> Tensor:
@@ -90,15 +92,16 @@ class FixedSharing(nn.Module):
 
     def forward(
         self, prior: Prior, evidence: Evidence, graph: Neighbours
-    ) -> tuple[Prior, Tensor | None]:
-        """The new prior, and the next round's ``memory``."""
+    ) -> tuple[Prior, Tensor | None, Detail | None]:
+        """The new prior, the next round's ``memory``, and any detail for this round's filter."""
         steps = self.steps(prior, Pools(prior, evidence, graph), graph)
         cells = prior.cells * steps.cells.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()
         white = prior.white * steps.white.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()
-        return Prior(cells, white.maximum(_LEAST_WHITE * cells.sum((-2, -1)))), steps.memory
+        white = white.maximum(_LEAST_WHITE * cells.sum((-2, -1)))
+        return Prior(cells, white), steps.memory, steps.detail
 
     def steps(self, prior: Prior, pools: Pools, graph: Neighbours) -> Steps:
-        chance = graph.copies**-0.5
+        chance = graph.panel.copies**-0.5
         wide = 0.3 * pools.direction + 0.8 * (pools.elevation + pools.azimuth)
         doubtful = 0.35 * pools.beams - 0.67 * pools.own + wide - (0.13 + 0.39 * chance)
         sure = 1.2 * pools.beams + 0.5 * wide - (0.06 + 0.45 * chance)

@@ -15,7 +15,7 @@ from mimo_torch.complexmath import TINY, energy, power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.screening.aliasing import STEPS
 from mimo_torch.screening.circle_model import CircleModel
-from mimo_torch.screening.statistics import chance_level, circular_mean, masked_quantile
+from mimo_torch.screening.statistics import chance_level, circular_mean, in_span, masked_quantile
 
 FEW_PILOTS = 80
 _DEVIATIONS = 4.2  # chance passes this at about one delay in 70,000
@@ -170,8 +170,7 @@ def _cleaned_periodogram(
 
 def _taper(weights: Tensor) -> Tensor:
     """Hann's window from the first carrier with weight to the last."""
-    heard = weights > 0
-    inside = (heard.cumsum(-1) > 0) & (heard.flip(-1).cumsum(-1).flip(-1) > 0)
+    inside = in_span(weights > 0)
     place = inside.cumsum(-1).to(weights.dtype) / (inside.sum(-1, keepdim=True) + 1)
     return (math.pi * place).sin().square() * inside
 

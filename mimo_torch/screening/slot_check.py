@@ -17,7 +17,7 @@ from mimo_torch.screening.self_check import (
     structured_power,
 )
 from mimo_torch.screening.slot_sample import Sample, fit_symbols, fourth_power
-from mimo_torch.screening.statistics import masked_mean
+from mimo_torch.screening.statistics import is_correlated, masked_mean
 from mimo_torch.screening.verdict import Cause, Traits, Verdict
 
 _FEW_ANTENNAS = 4
@@ -88,7 +88,7 @@ def _measure(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Measured, Tens
     weight = (usual / noise_var.maximum(usual)).sqrt()[:, :, None, None]
     y, cfr = slot.y * weight, cfr * weight[:, None]
     hidden, strength = torch.zeros_like(usual), power(cfr)  # error_var is not whitened either
-    if (covariance := estimate.noise_covariance) is not None and holds(covariance.triu(1) != 0):
+    if (covariance := estimate.noise_covariance) is not None and holds(is_correlated(covariance)):
         hidden = _pilot_error(Slot(y, slot.pilots, slot.is_data), cfr, runs, usual)
         covariance = covariance[:, sample.places][:, :, sample.places]
         whitening, usual = _whitening(covariance * weight[..., 0] * weight[..., 0].mT)

@@ -35,3 +35,13 @@ def circular_mean(values: Tensor, reach: int) -> Tensor:
     reach = min(reach, (size - 1) // 2)
     wrapped = torch.cat([values[..., size - reach :], values, values[..., :reach]], -1)
     return wrapped.unfold(-1, 2 * reach + 1, 1).mean(-1)
+
+
+def in_span(mask: Tensor) -> Tensor:
+    """bool, like ``mask``: from its first true entry on the last axis to its last."""
+    return (mask.cumsum(-1) > 0) & (mask.flip(-1).cumsum(-1).flip(-1) > 0)
+
+
+def is_correlated(covariance: Tensor) -> Tensor:
+    """bool ``[trials]``: ``covariance [trials, ..., n, n]`` has entries off its diagonal."""
+    return (covariance.triu(1) != 0).flatten(1).any(-1)

@@ -11,15 +11,47 @@ from mimo_torch import Topology
 from mimo_torch.beams.estimator import opened_fit, run_rounds
 from mimo_torch.beams.learned import LearnedBeamSharing
 from mimo_torch.beams.motion import Modes, Motion, modes_of
+from mimo_torch.beams.panel import Panel
 from mimo_torch.beams.physics import FINE, Delays, Equations, Known, Steering
+from mimo_torch.beams.prior import Detail, Prior, covariance, stokes_energy
 from mimo_torch.beams.sharing import FixedSharing
 from mimo_torch.ofdm.slot import observe_slot
 from mimo_torch.screening.equalise import equalise_users
 
 
 class KeepThePrior(FixedSharing):
+    def __init__(self, detail):
+        super().__init__()
+        self.detail = detail
+
     def forward(self, prior, *_):
-        return prior, None
+        return prior, None, self.detail
+
+
+def random_detail(rng, cells, parts):
+    """For ``cells [..., *beams]``, with Stokes vectors of 3 ``parts`` or none."""
+    leading, beams = cells.shape[:-2], cells.shape[-2:]
+    shapes = (*leading, 2, *beams), (*leading, parts, *beams), (*leading, parts)
+    return Detail(*(torch.tensor(rng.uniform(-0.55, 0.55, shape)) for shape in shapes))
+
+
+def literal_covariance(shape, cells, white, detail=None):
+    """Of one delay on a panel of ``shape (polarisations, rows, cols)``, cell by cell."""
+
+    def between_polarisations(s):
+        if not len(s):
+            return np.eye(shape[0])
+        return np.array([[1 + s[0], s[1] + 1j * s[2]], [s[1] - 1j * s[2], 1 - s[0]]])
+
+    plain = np.zeros((2, *cells.shape)), np.zeros((0, *cells.shape)), []
+    shifts, stokes, white_stokes = map(np.asarray, detail or plain)
+    total = float(white) * np.kron(between_polarisations(white_stokes), np.eye(shape[1] * shape[2]))
+    for row, col in np.ndindex(cells.shape):
+        turns = (shifts[:, row, col] + (row, col)) / cells.shape
+        wave = np.kron(*(np.exp(-2j * np.pi * turns[i] * np.arange(shape[i + 1])) for i in (0, 1)))
+        both = between_polarisations(stokes[:, row, col])
+        total = total + float(cells[row, col]) * np.kron(both, np.outer(wave, wave.conj()))
+    return total
 
 
 def opened(slot, shape):
@@ -28,36 +60,58 @@ def opened(slot, shape):
     return opened_fit(observe_slot(y, slot.sent), topology)
 
 
-@pytest.mark.parametrize("interference", [0, 3])
-def test_the_rounds_converge_to_the_gaussian_posterior(interference):
-    rng, shape = np.random.default_rng(0), (2, 2, 2)
-    slot = draw(rng, dmrs(rng, 2, 36), shape, 10, spread=2, doppler=0.08)
-    slot.noise += interference * gauss(rng, *shape, 1, 1) * gauss(rng, 14, 36)
+@pytest.mark.parametrize("shape", [(1, 3, 5), (2, 4, 2), (2, 1, 6), (1, 1, 5)])
+def test_the_covariance_of_shifted_and_polarised_cells(shape):
+    rng, topology = np.random.default_rng(0), Topology.grid(*shape[1:])
+    panel = Panel.of(topology.with_polarisations(shape[0]), 64, torch.device("cpu"))
+    prior = Prior(torch.tensor(rng.random((1, *panel.beams))), torch.tensor(rng.random(1)))
+    detail = random_detail(rng, prior.cells, 3 * (shape[0] - 1))
+    wanted = literal_covariance(shape, prior.cells[0], prior.white[0], [x[0] for x in detail])
+    assert_allclose(covariance(prior, detail, panel)[0], wanted, atol=1e-10)
+
+
+def test_the_stokes_energy_of_a_wave_describes_its_polarisation():
+    gains = gauss(np.random.default_rng(0), 2)
+    stokes = stokes_energy(torch.tensor(gains).view(1, 1, 2, 1, 1))[0] / np.mean(abs(gains) ** 2)
+    detail = np.zeros((2, 1, 1)), stokes, np.zeros(3)
+    found = literal_covariance((2, 1, 1), np.ones((1, 1)), 0, detail)
+    assert_allclose(found * np.mean(abs(gains) ** 2), np.outer(gains, gains.conj()))
+
+
+@pytest.mark.parametrize("detailed", [False, True])
+@pytest.mark.parametrize("interference", [0, 1])
+def test_the_rounds_converge_to_the_gaussian_posterior(interference, detailed):
+    rng, shape = np.random.default_rng(3), (2, 2, 4)
+    slot = draw(rng, dmrs(rng, 2, 48), shape, 15, spread=4, doppler=0.08)
+    slot.noise += interference * gauss(rng, *shape, 1, 1) * gauss(rng, 14, 48)
     pilots, fit = opened(slot, shape)
     run_rounds(fit, FixedSharing(), 3)
-    run_rounds(fit, KeepThePrior(), 40)
+    detail = random_detail(rng, fit.prior.cells, 3) if detailed else None
+    run_rounds(fit, KeepThePrior(detail), 40)
     assert (fit.noise.shape is not None) == (interference > 0)
+    assert fit.directed.all()
 
-    beams = [np.exp(-2j * np.pi * np.outer(range(2), range(n)) / n) for n in fit.panel.beams]
-    waves, times = np.kron(*beams), pilots.known.times
-    prior = 0
-    crosses = []
+    times, prior, crosses = pilots.known.times, 0, []
     for user in range(2):
-        live = fit.steering.delays.live[0, user]
-        delays = fit.steering.delays.steps[0, user][live].numpy() / FINE
-        cells, white = (part[0, user][live].numpy() for part in fit.prior)
         shapes, shares = fit.modes.shapes[0, user, times].numpy(), fit.modes.shares[0, user].numpy()
         in_time, own = (shapes * shares) @ shapes.conj().T, 0
-        for delay, level, floor in zip(delays, cells, white, strict=True):
-            tone = np.exp(-2j * np.pi * delay * np.arange(36) / 36)
-            space = np.kron(np.eye(2), (waves * level.ravel()) @ waves.conj().T + floor * np.eye(4))
+        for number in fit.steering.delays.live[0, user].nonzero()[:, 0].tolist():
+            cell = 0, user, number
+            delay = fit.steering.delays.steps[cell].item() / FINE
+            tone = np.exp(-2j * np.pi * delay * np.arange(48) / 48)
+            space = literal_covariance(
+                shape,
+                fit.prior.cells[cell],
+                fit.prior.white[cell],
+                detail and [part[cell] for part in detail],
+            )
             own = own + np.kron(np.kron(np.outer(tone, tone.conj()), in_time), space)
-        sent = np.repeat(pilots.known.sent[0, :, :, user].numpy().ravel(), 8)
+        sent = np.repeat(pilots.known.sent[0, :, :, user].numpy().ravel(), 16)
         crosses.append(own * sent.conj())
         prior = prior + sent[:, None] * crosses[-1]
-    noise = np.eye(8) if fit.noise.shape is None else fit.noise.shape[0, 0].numpy()
-    covariance = prior + fit.noise.level.item() * np.kron(np.eye(72), noise)
-    weighed = np.linalg.solve(covariance, pilots.known.y.numpy().ravel())
+    noise = np.eye(16) if fit.noise.shape is None else fit.noise.shape[0, 0].numpy()
+    total = prior + fit.noise.level.item() * np.kron(np.eye(96), noise)
+    weighed = np.linalg.solve(total, pilots.known.y.numpy().ravel())
     responses = fit.responses[0].unflatten(1, (2, -1))
     for user, cross in enumerate(crosses):
         found = torch.einsum("tj,kja->kta", fit.modes.shapes[0, user, times], responses[:, user])
@@ -79,8 +133,8 @@ def test_the_operator_its_adjoint_its_gram_matrix_and_its_variance():
         steering.gram(torch.tensor(weights)[None, None, None])[0, 0, 0],
         matrix.conj().T * weights @ matrix,
     )
-    covariance = torch.tensor(gains @ gains.conj().T)[None, None, None]
-    assert_allclose(steering.variance(covariance)[0, 0, 0], (abs(matrix @ gains) ** 2).sum(1))
+    moments = torch.tensor(gains @ gains.conj().T)[None, None, None]
+    assert_allclose(steering.variance(moments)[0, 0, 0], (abs(matrix @ gains) ** 2).sum(1))
 
 
 def test_the_modes_are_the_wiener_interpolator_in_time():
@@ -111,11 +165,12 @@ def test_the_detector_is_linear_mmse():
     assert found.mean[1] == mean[1]
 
 
-def test_the_untrained_network_is_the_fixed_rule():
+@pytest.mark.parametrize("shape", [(2, 4), (2, 2, 4)])
+def test_the_untrained_network_is_the_fixed_rule(shape):
     rng = np.random.default_rng(0)
-    slot, fits = draw(rng, combs(rng, 2, 48), (2, 4)), []
+    slot, fits = draw(rng, combs(rng, 2, 48), shape), []
     for sharing in (FixedSharing(), LearnedBeamSharing()):
-        fits.append(opened(slot, (2, 4))[1])
+        fits.append(opened(slot, shape)[1])
         run_rounds(fits[-1], sharing, 4)
     assert fits[0].directed.all()
     assert_allclose(fits[1].responses.detach(), fits[0].responses, atol=1e-10)

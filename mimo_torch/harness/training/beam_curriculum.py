@@ -15,24 +15,23 @@ from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.clusters import Clusters
 from mimo_torch.channels.link import SPLITS, generator_of
 from mimo_torch.channels.tr38901 import Drop, responses, seeded
-from mimo_torch.complexmath import power
+from mimo_torch.complexmath import phasor, power
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.ofdm.window import DelayWindow
 
 # Polarisations, rows and columns. Small panels are quick, and the model does not see their size.
-_PANELS = [(1, 4, 4)] * 4 + [
-    (2, 4, 4),
+_PANELS = [
+    *[(1, 4, 4), (2, 4, 4)] * 5,
     (2, 2, 4),
-    (1, 2, 2),
     (1, 1, 16),
     (1, 4, 8),
     (1, 8, 8),
     (2, 1, 8),
 ]
-_CARRIERS = (96, 192, 192, 384, 624)
+_CARRIERS = (96, 192, 192, 192, 384, 624)
 _BANDWIDTHS = (3e6, 6e6, 9e6, 9e6, 15e6, 20e6)
-_UMI_SHARE = 0.6
+_UMI_SHARE = 0.5
 _USERS_A_DROP = 16
 _VALIDATION_SHARE = 0.2  # of a recording, taken from its end
 
@@ -43,6 +42,9 @@ class Lesson(NamedTuple):
     slot: Slot
     topology: Topology
     cfr: Tensor
+
+    def select(self, slots: slice) -> "Lesson":
+        return Lesson(self.slot.select(slots), self.topology, self.cfr[slots])
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class BeamCurriculum:
         cfr, known = (part[: max(1, self.size >> dear)] for part in (cfr, known))
         pilots = Qam(4).symbols(torch.randint(4, known.shape, generator=generator)) * known
         # The SNR of all pilots together is what counts; data as pilots reach the highest.
-        total_db = torch.from_numpy(rng.uniform(12, 42, len(cfr))).float()
+        total_db = torch.from_numpy(rng.triangular(11, 24, 46, len(cfr))).float()
         noise_var = known.sum(-1) * 10 ** (-total_db / 10)
         noise = torch.randn(cfr.shape, dtype=cfr.dtype, generator=generator)
         y = cfr * pilots[:, None] + noise * noise_var.sqrt()[:, None, None]
@@ -94,16 +96,49 @@ class BeamCurriculum:
             )
             users = rng.integers(_USERS_A_DROP, size=self.size)
             spacing = rng.choice(_BANDWIDTHS) * carriers**0.5 / 25 / carriers
-            return responses(gains[users], delays[users], carriers, spacing)[:, :, 0], topology
+            cfr = responses(gains[users], delays[users], carriers, spacing)[:, :, 0]
+            return _tilted(cfr, topology, rng), topology
         window = DelayWindow(carriers, int(rng.integers(4, max(8, min(40, carriers // 8)))), -1)
-        draws = [_clusters(rng).draw(topology, window, 0, generator) for _ in range(self.size)]
-        return torch.stack([channel.cfr for channel in draws]), topology
+        draws = [_plane_waves(topology, window, rng, generator) for _ in range(self.size)]
+        return torch.stack(draws), topology
 
 
 @lru_cache(maxsize=256)
 def _umi(panel: tuple[int, int, int], seed: int, split: str, number: int) -> tuple[Tensor, Tensor]:
     with seeded(generator_of(seed, split, 1000 * number + _PANELS.index(panel), "channel")):
         return Drop("umi", panel, 3.5e9).paths(_USERS_A_DROP, 1, 30e3)
+
+
+def _tilted(cfr: Tensor, topology: Topology, rng: np.random.Generator) -> Tensor:
+    """``[slots, antennas, carriers]`` on panels turned at random, so that no beam is special."""
+    assert topology.positions is not None
+    steps = rng.uniform(-np.pi, np.pi, (len(cfr), 3))
+    return cfr * phasor(torch.from_numpy(steps @ topology.positions.T))[..., None]
+
+
+def _plane_waves(
+    topology: Topology, window: DelayWindow, rng: np.random.Generator, generator: torch.Generator
+) -> Tensor:
+    """``[antennas, carriers]``: clusters, at times a line of sight, and a favoured polarisation."""
+    sets = topology.polarisations
+
+    def draw(clusters: Clusters, taps: int, low_db: float, high_db: float) -> Tensor:
+        within = DelayWindow(window.carriers, taps, window.first_tap)
+        cfr = clusters.draw(topology, within, 0, generator).cfr.view(
+            sets, topology.antennas // sets, -1
+        )
+        return cfr * 10 ** (rng.uniform(low_db, high_db) / 20)
+
+    cfr = draw(_clusters(rng), window.num_taps, 0, 0)
+    if rng.random() < 0.6:
+        cfr += draw(_clusters(rng), int(rng.integers(2, window.num_taps + 1)), -10, 15)
+    cfr[1:] *= min(1, 10 ** -rng.uniform(-0.2, 0.8)) * (rng.random() > 0.03)
+    if rng.random() < 0.25:
+        cfr[0] += draw(Clusters(1, 1), 2, 0, 15)[0]
+    turn = torch.linalg.qr(torch.randn(sets, sets, dtype=cfr.dtype, generator=generator)).Q
+    cfr = (turn @ cfr.flatten(1)).view(topology.antennas, -1)
+    uncalibrated = rng.random() < 0.07
+    return cfr * phasor(torch.from_numpy(rng.uniform(0, 2 * np.pi * uncalibrated, (len(cfr), 1))))
 
 
 def _clusters(rng: np.random.Generator) -> Clusters:
@@ -115,7 +150,6 @@ def _clusters(rng: np.random.Generator) -> Clusters:
         **kinds[int(rng.random() < 0.65)],
         elevation=min(1, 10 ** rng.uniform(-1.5, 0.5)),
         decay=rng.uniform(0, 30),
-        calibrated=rng.random() > 0.1,
     )
 
 

@@ -1,6 +1,7 @@
 """Learn the sharing between beams by unrolling the rounds of ``beam_p``."""
 
 import copy
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from mimo_torch.beams.estimator import opened_fit, run_rounds
 from mimo_torch.beams.fit import Fit
 from mimo_torch.beams.learned import LearnedBeamSharing
 from mimo_torch.beams.sharing import FixedSharing
+from mimo_torch.blocks import even_slices, warm_heap
 from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.tr38901 import require_sionna
 from mimo_torch.checks import InputError, whole
@@ -19,6 +21,8 @@ from mimo_torch.harness.scenario import build_link
 from mimo_torch.harness.training.base import Training
 from mimo_torch.harness.training.beam_curriculum import BeamCurriculum, Lesson
 from mimo_torch.harness.training.muon import Muon
+
+_PARTS = 2
 
 
 class BeamTraining(Training):
@@ -41,11 +45,40 @@ class BeamTraining(Training):
         """Each step is dear here, and Adam needs about twice as many."""
         return Muon(self.parameters(), self.config["learning_rate"])
 
+    def on_train_start(self) -> None:
+        """Tensors this small gain nothing from two cores, so each half of a lesson gets one."""
+        super().on_train_start()
+        warm_heap()
+        self.threads = torch.get_num_threads()
+        torch.set_num_threads(max(1, self.threads // _PARTS))
+        self.workers = ThreadPoolExecutor(min(self.threads, _PARTS))
+
+    def on_train_end(self) -> None:
+        self.workers.shutdown()
+        torch.set_num_threads(self.threads)
+        super().on_train_end()
+
     def loss(self) -> Tensor:
-        fit, lesson = self._opened("train", self.global_step)
+        """A stand-in with the gradient that the threads have found."""
+        lesson = self._lesson("train", self.global_step)
+        slots, parameters = len(lesson.cfr), list(self.parameters())
+        parts = map(lesson.select, even_slices(slots, -(-slots // _PARTS)))
+        figures, *gradients = (
+            sum(column) / slots
+            for column in zip(*self.workers.map(self._gradients, parts), strict=True)
+        )
+        self.log_dict({"train/loss": figures[0], "train/nmse_db": figures[1]})
+        return torch.stack(
+            [(p * g).sum() for p, g in zip(parameters, gradients, strict=True)]
+        ).sum()
+
+    def _gradients(self, lesson: Lesson) -> list[Tensor]:
+        """The loss and the NMSE as one tensor, then each parameter's gradient: sums over slots."""
+        fit, step = opened_fit(lesson.slot, lesson.topology)[1], self.global_step
         undirected = _nmse_db(fit, lesson)
-        # Now and then more rounds than usual, so that the network stays sound with any number.
-        run_rounds(fit, self.sharing, self.rounds + 2 * (self.global_step % 8 == 7))
+        # Now and then more or fewer rounds, so that the network stays sound with any number.
+        rounds = {3: 1 + step // 16 % self.rounds, 11: self.rounds + 2}.get(step % 16, self.rounds)
+        run_rounds(fit, self.sharing, rounds)
         change = _nmse_db(fit, lesson) - undirected
         with torch.no_grad():
             predicted = 10 * fit.estimate().error.mean((1, 2, 3)).log10()
@@ -53,27 +86,24 @@ class BeamTraining(Training):
         # This part reaches the exponent of error_var alone, and makes that honest in the median.
         miss = miss + gain * (self.sharing.exponent - self.sharing.overfit)
         # A loss against no directions at all counts double.
-        loss = (change + change.clamp_min(0) + 0.01 * miss.abs().to(change)).mean()
-        self.log_dict({"train/loss": loss, "train/nmse_db": (change + undirected).mean()})
-        return loss
-
-    def on_after_backward(self) -> None:
-        for parameter in self.parameters():  # one ill-conditioned slot must not end the run
-            if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0, 0, 0)
+        loss = (change + change.clamp_min(0) + 0.01 * miss.abs().to(change)).sum()
+        gradients = torch.autograd.grad(loss, list(self.parameters()), materialize_grads=True)
+        figures = torch.stack([loss, (change + undirected).sum()]).detach()
+        # One ill-conditioned slot must not end the run.
+        return [figures, *(gradient.nan_to_num(0, 0, 0) for gradient in gradients)]
 
     def nmse_db(self, number: int, learned: bool) -> float:
         if number not in self.opened:
-            self.opened[number] = self._opened("validation", number)
+            lesson = self._lesson("validation", number)
+            self.opened[number] = opened_fit(lesson.slot, lesson.topology)[1], lesson
         fit, lesson = self.opened[number]
         fit = copy.copy(fit)
         run_rounds(fit, self.sharing if learned else FixedSharing(), self.rounds)
         return float(_nmse_db(fit, lesson).mean())
 
-    def _opened(self, split: str, number: int) -> tuple[Fit, Lesson]:
+    def _lesson(self, split: str, number: int) -> Lesson:
         slot, topology, cfr = self.curriculum.lesson(split, number)
-        lesson = Lesson(slot.to(self.device), topology, cfr.to(self.device))
-        return opened_fit(lesson.slot, topology)[1], lesson
+        return Lesson(slot.to(self.device), topology, cfr.to(self.device))
 
 
 def _nmse_db(fit: Fit, lesson: Lesson) -> Tensor:
