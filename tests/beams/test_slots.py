@@ -196,6 +196,17 @@ def test_one_symbol_estimators_take_cover_codes(algo):
     assert (slot.nmse_db(slot.run(algo)[0]) < (-30 if algo == "joint_p" else -24)).all()
 
 
+def test_the_learned_sharing_uses_a_polarisation_in_any_basis():
+    slot, gains = draw(rng(0), combs(rng(0), 4, 96), (2, 4, 4), snr_db=0, spread=5), []
+    slot.cfr[:, 1] *= 0.03
+    upright = slot.cfr
+    for turn in (np.eye(2), np.array([[1, 1j], [1j, 1]]) / 2**0.5):
+        slot.cfr = np.einsum("pq,uq...->up...", turn, upright)
+        fixed, learned = (slot.nmse_db(slot.run(a)[0]).mean() for a in ("beam_p", "learned_beam_p"))
+        gains.append(fixed - learned)
+    assert min(gains) > 1
+
+
 @pytest.mark.parametrize("algo", ["beam_r", "learned_beam_p"])
 def test_slots_are_independent_at_any_scale(algo):
     slots = [

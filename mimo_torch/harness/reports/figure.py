@@ -156,6 +156,8 @@ class _Painter:
                 "xytext": (0, -12 if rank % 2 else 6),
                 "textcoords": "offset points",
             }
+            if rank and len(self.layout.along) == 1:  # full names would run into each other
+                name = name.rpartition(" = ")[2]
             axes.annotate(name, point, color=colour, fontsize=7, ha="center", **lift)
 
     def _variant(self, row: Row) -> tuple[bool, str]:

@@ -1,7 +1,9 @@
 """Learn the sharing between beams by unrolling the rounds of ``beam_p``."""
 
 import copy
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -39,34 +41,21 @@ class BeamTraining(Training):
         self.curriculum = BeamCurriculum(
             config["seed"], config["scenarios_per_step"], _recording(config)
         )
+        warm_heap()
         self.opened: dict[int, tuple[Fit, Lesson]] = {}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Each step is dear here, and Adam needs about twice as many."""
         return Muon(self.parameters(), self.config["learning_rate"])
 
-    def on_train_start(self) -> None:
-        """Tensors this small gain nothing from two cores, so each half of a lesson gets one."""
-        super().on_train_start()
-        warm_heap()
-        self.threads = torch.get_num_threads()
-        torch.set_num_threads(max(1, self.threads // _PARTS))
-        self.workers = ThreadPoolExecutor(min(self.threads, _PARTS))
-
-    def on_train_end(self) -> None:
-        self.workers.shutdown()
-        torch.set_num_threads(self.threads)
-        super().on_train_end()
-
     def loss(self) -> Tensor:
         """A stand-in with the gradient that the threads have found."""
         lesson = self._lesson("train", self.global_step)
         slots, parameters = len(lesson.cfr), list(self.parameters())
         parts = map(lesson.select, even_slices(slots, -(-slots // _PARTS)))
-        figures, *gradients = (
-            sum(column) / slots
-            for column in zip(*self.workers.map(self._gradients, parts), strict=True)
-        )
+        with _a_thread_each() as workers:
+            found = list(workers.map(self._gradients, parts))
+        figures, *gradients = (sum(column) / slots for column in zip(*found, strict=True))
         self.log_dict({"train/loss": figures[0], "train/nmse_db": figures[1]})
         return torch.stack(
             [(p * g).sum() for p, g in zip(parameters, gradients, strict=True)]
@@ -104,6 +93,18 @@ class BeamTraining(Training):
     def _lesson(self, split: str, number: int) -> Lesson:
         slot, topology, cfr = self.curriculum.lesson(split, number)
         return Lesson(slot.to(self.device), topology, cfr.to(self.device))
+
+
+@contextmanager
+def _a_thread_each() -> Iterator[ThreadPoolExecutor]:
+    """Tensors this small gain nothing from two cores, so the parts of a lesson share them out."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(max(1, threads // _PARTS))
+    try:
+        with ThreadPoolExecutor(min(threads, _PARTS)) as workers:
+            yield workers
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _nmse_db(fit: Fit, lesson: Lesson) -> Tensor:

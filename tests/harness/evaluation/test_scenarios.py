@@ -73,9 +73,10 @@ def test_one_symbol_of_a_cross_polarised_panel(command):
     assert json.loads(Path("run/metrics.json").read_text())["nmse_db"] < -24
 
 
-def test_the_shipped_network_beats_the_fixed_rule():
+@pytest.mark.parametrize("shape", [(4, 4), (2, 4, 4)])
+def test_the_shipped_network_beats_the_fixed_rule(shape):
     rng = np.random.default_rng(0)
-    slot = draw(rng, combs(rng, 6, 96, 6), snr_db=0, spread=5)
+    slot = draw(rng, combs(rng, 6, 96, 6), shape, snr_db=0, spread=5)
     fixed, learned = (slot.nmse_db(slot.run(a)[0]).mean() for a in ("beam_p", "learned_beam_p"))
     assert learned < fixed - 0.2
     assert (Path(mimo_torch.__file__).parent / "beams" / "beams.pt").stat().st_size < 10**6
@@ -87,8 +88,10 @@ def test_beam_training_on_a_recording_resumes(command):
     np.save("h.npy", slot.cfr[..., 0, :])
     steps = ("steps_per_epoch=2", "validation_scenarios=1", "rounds=2", "hidden=4")
     settings = ("train", "model=beams", "channel=recorded", "channel.path=h.npy", *steps)
+    threads = torch.get_num_threads()
     command(*settings, "epochs=1", "hydra.run.dir=first")
     command(*settings, "epochs=2", "resume=first/last.ckpt", "hydra.run.dir=second")
+    assert torch.get_num_threads() == threads
     first, second = (torch.load(f"{r}/last.ckpt", weights_only=True) for r in ("first", "second"))
     assert (
         second["global_step"] == 4
