@@ -17,6 +17,7 @@ from mimo_torch.beams.solvers import conjugate_gradients, hermitian_inverse
 from mimo_torch.complexmath import TINY, power
 
 _LEAST_SHARE = 1e-12
+_UNSOLVED = 0.02  # of the error that the noise causes
 
 
 class Belief(NamedTuple):
@@ -80,8 +81,10 @@ def across_delays(
     if coupled is None:
         gains = start + covariance @ residual
     else:
+        # In these units, the noise leaves an error of one for each gain that the data determine.
+        enough = _UNSOLVED * (1 - undetermined).sum((1, 2, 3)) * start.shape[-1]
         gains = start + conjugate_gradients(
-            lambda x: coupled(x) + x / variance[..., None], covariance, residual
+            lambda x: coupled(x) + x / variance[..., None], covariance, residual, enough
         )
     determined = (1 - undetermined).clamp_min(_LEAST_SHARE)
     mean = prior.mean + (gains - prior.mean) / determined[..., None]

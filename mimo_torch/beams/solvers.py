@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from mimo_torch.complexmath import TINY
+from mimo_torch.ofdm.inputs import holds
+
+_FEWEST_STEPS, _MOST_STEPS = 3, 16
 
 
 def hermitian_inverse(matrix: Tensor) -> Tensor:
@@ -44,23 +47,27 @@ def least_residual(
 
 
 def conjugate_gradients(
-    apply: Callable[[Tensor], Tensor], precondition: Tensor, residual: Tensor
+    apply: Callable[[Tensor], Tensor], precondition: Tensor, residual: Tensor, enough: Tensor
 ) -> Tensor:
-    """Three steps towards ``apply(x) = residual``, for each trial."""
+    """Steps towards ``apply(x) = residual``, for each trial.
+
+    Three serve at a usual SNR. A trial goes on while its preconditioned residual has more energy
+    than ``enough [trials]``.
+    """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return (a.conj() * b).real.sum((1, 2, 3, 4), keepdim=True).clamp_min(TINY)
 
-    total, direction, previous = (
-        torch.zeros_like(residual),
-        torch.zeros_like(residual),
-        residual.real.new_ones(()),
-    )
-    for _ in range(3):
+    total, direction = torch.zeros_like(residual), torch.zeros_like(residual)
+    previous = residual.real.new_ones(())
+    going = torch.ones_like(enough, dtype=torch.bool).view(-1, 1, 1, 1, 1)
+    for step in range(_MOST_STEPS):
         preferred = precondition @ residual
         size = inner(residual, preferred)
+        if step >= _FEWEST_STEPS and not holds(going := going & (size > enough.view_as(size))):
+            break
         direction = preferred + direction * (size / previous)
         image = apply(direction)
-        length = size / inner(direction, image)
+        length = going * size / inner(direction, image)
         total, residual, previous = total + length * direction, residual - length * image, size
     return total

@@ -196,6 +196,15 @@ def test_one_symbol_estimators_take_cover_codes(algo):
     assert (slot.nmse_db(slot.run(algo)[0]) < (-30 if algo == "joint_p" else -24)).all()
 
 
+@pytest.mark.parametrize(("users", "carriers"), [(2, 48), (4, 96)])
+@pytest.mark.parametrize("snr_db", [40, 70])
+def test_cover_codes_on_a_narrow_band_hold_at_very_high_snr(users, carriers, snr_db):
+    generator = rng(200 + snr_db)
+    slot = draw(generator, dmrs(generator, users, carriers), snr_db=snr_db, spread=carriers / 19.2)
+    found, warning = slot.run("beam_p")
+    assert not warning and slot.nmse_db(found).mean() < max(-snr_db - 10, -60)
+
+
 def test_the_learned_sharing_uses_a_polarisation_in_any_basis():
     slot, gains = draw(rng(0), combs(rng(0), 4, 96), (2, 4, 4), snr_db=0, spread=5), []
     slot.cfr[:, 1] *= 0.03
