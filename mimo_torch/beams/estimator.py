@@ -3,6 +3,7 @@
 ``docs/beams.md`` describes the method.
 """
 
+import copy
 from dataclasses import replace
 from functools import partial
 
@@ -38,6 +39,7 @@ from mimo_torch.screening.window import FEWEST_PILOTS, window_taps
 ROUNDS = 7
 DETECTIONS = 2
 _LEAST_GAIN = 1.2  # directions that promise less do not make up for a finer model of the delays
+_CLEAR_GAIN = 1.7
 _LITTLE_GAIN = 0.25  # of the pilots' error; decoded data leave less
 _SMALL_SLOT = 1024  # users x symbols x carriers, up to which larger tiles are affordable
 
@@ -76,11 +78,18 @@ class Beams(Screened):
         covariance, is_symbol = noise_covariance(pilots, fit), slot.pilots.shape[1:3] == (1, 1)
         few = pilots.rows.sum((1, 2)) < FEWEST_PILOTS
         if not (is_symbol and decide(~fit.directed[:, 0] | few)):
+            opened = copy.copy(fit)
             run_rounds(fit, self.sharing, self.rounds)
-            if not (is_symbol and self.rounds and decide(fit.gain()[:, 0] < _LEAST_GAIN)):
+            if not (is_symbol and self.rounds and self._promises_little(opened, fit, decide)):
                 return self._with_directions(pilots, fit, covariance, topology)
         estimate = replace(by_symbols(self.undirected, slot, topology), noise_covariance=covariance)
         return with_symbols(slot, estimate, detect=self.detections > 0)
+
+    def _promises_little(self, opened: Fit, fit: Fit, decide: Decide) -> bool:
+        """A network's promise is on another scale, so the fixed rule settles the close cases."""
+        if type(self.sharing) is not FixedSharing and decide(fit.gain()[:, 0] < _CLEAR_GAIN):
+            run_rounds(fit := opened, FixedSharing(), self.rounds)
+        return decide(fit.gain()[:, 0] < _LEAST_GAIN)
 
     def _with_directions(
         self, pilots: Pilots, fit: Fit, covariance: Tensor | None, topology: Topology
