@@ -39,15 +39,11 @@ def attempt(algo: str, corner: tuple[int, ...], gigabytes: float, seconds: int) 
     rows, cols, carriers, taps, pilots = corner
     rng = np.random.default_rng(0)
     y = 0.1 * rng.standard_normal((rows, cols, 2 * carriers), np.float32).view(np.complex64) + 1
-    options = (
-        {"support": np.arange(taps) < 3, "symbols": np.ones(carriers)}
-        if algo.endswith("_ls")
-        else {}
-    )
-    if (
-        algo == "bsbl" and taps > 1_024
-    ):  # each of its 40 iterations takes minutes, and the same memory
-        options = {"iterations": 1}
+    options = {}
+    if algo.endswith("_ls"):
+        options = {"support": np.arange(taps) < 3, "symbols": np.ones(carriers)}
+    if algo == "bsbl" and taps > 1_024:
+        options = {"iterations": 1}  # each of the usual 40 takes minutes, and the same memory
     signal.signal(signal.SIGALRM, stop)
     signal.alarm(seconds)
     start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""What the learned sharing sees of the beam-delay map: logarithms of ratios, of about unit size."""
+"""What the learned sharing sees of the beam-delay map: ratios, mostly as logarithms of unit size."""
 
 import math
 from typing import NamedTuple, Self
