@@ -1,4 +1,4 @@
-"""What the learned sharing sees of the beam-delay map: ratios, mostly as logarithms of unit size."""
+"""What the learned sharing sees of the beam-delay map: ratios, mostly as logarithms."""
 
 import math
 from typing import NamedTuple, Self
