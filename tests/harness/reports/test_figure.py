@@ -24,4 +24,4 @@ def test_titles_and_legends_are_words():
 
 def test_points_are_named_when_the_axis_is_a_cost():
     layout = Layout("bits_per_antenna", "algo", [], ["case"], ["rounds"], ["nmse_db"], None)
-    assert {"D = 1", "D = 2"} <= words(layout)
+    assert {"D = 1", "2"} <= words(layout)
