@@ -94,7 +94,7 @@ def test_the_rounds_converge_to_the_gaussian_posterior(interference, detailed):
     times, prior, crosses = pilots.known.times, 0, []
     for user in range(2):
         shapes, shares = fit.modes.shapes[0, user, times].numpy(), fit.modes.shares[0, user].numpy()
-        in_time, own = (shapes * shares) @ shapes.conj().T, 0
+        in_time, grids, spaces = (shapes * shares) @ shapes.conj().T, [], []
         for number in fit.steering.delays.live[0, user].nonzero()[:, 0].tolist():
             cell = 0, user, number
             delay = fit.steering.delays.steps[cell].item() / FINE
@@ -105,7 +105,9 @@ def test_the_rounds_converge_to_the_gaussian_posterior(interference, detailed):
                 fit.prior.white[cell],
                 detail and [part[cell] for part in detail],
             )
-            own = own + np.kron(np.kron(np.outer(tone, tone.conj()), in_time), space)
+            grids.append(np.kron(np.outer(tone, tone.conj()), in_time))
+            spaces.append(space)
+        own = np.tensordot(grids, spaces, (0, 0)).transpose(0, 2, 1, 3).reshape(96 * 16, -1)
         sent = np.repeat(pilots.known.sent[0, :, :, user].numpy().ravel(), 16)
         crosses.append(own * sent.conj())
         prior = prior + sent[:, None] * crosses[-1]
