@@ -26,3 +26,8 @@ def scaled(values: Tensor, factor: Tensor) -> Tensor:
 def phasor(angle: Tensor) -> Tensor:
     """``exp(j angle)``."""
     return torch.complex(angle.cos(), angle.sin())
+
+
+def as_planes(values: Tensor) -> Tensor:
+    """``[2, ...]``: a view of the real and the imaginary parts."""
+    return torch.view_as_real(values.resolve_conj()).movedim(-1, 0)

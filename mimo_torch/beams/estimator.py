@@ -39,7 +39,7 @@ from mimo_torch.screening.window import FEWEST_PILOTS, window_taps
 ROUNDS = 7
 DETECTIONS = 2
 _LEAST_GAIN = 1.2  # directions that promise less do not make up for a finer model of the delays
-_CLEAR_GAIN = 1.7
+_CLEAR_GAIN = 1.7  # from a network; the fixed rule would not then fall back
 _LITTLE_GAIN = 0.25  # of the pilots' error; decoded data leave less
 _SMALL_SLOT = 1024  # users x symbols x carriers, up to which larger tiles are affordable
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.blocks import cached_rows, even_slices
+from mimo_torch.complexmath import as_planes
 
 
 class Path(NamedTuple):
@@ -53,7 +54,7 @@ def greedy_search(
         log_odds: ``[antennas, num_taps]``, of each tap being active.
     """
     # A column of a Toeplitz matrix is a run of its lags.
-    runs = _planes(gram_lags).reshape(2, -1).contiguous().unfold(1, correlation.shape[-1], 1)
+    runs = as_planes(gram_lags).reshape(2, -1).contiguous().unfold(1, correlation.shape[-1], 1)
     first_run, taps, picks = gram_row * gram_lags.shape[-1], [], []
     rows = cached_rows(correlation.shape[-1], scale.device)
     with torch.inference_mode():  # it spares a tenth of the time of these many small steps
@@ -92,7 +93,7 @@ class _Search:
         self.state = log_odds.new_empty(2 * depth + 1, antennas, num_taps)
         self.planes, self.residual = self.state.unbind(), self.state[:2]
         self.bases = self.state[3:].unflatten(0, (depth - 1, 2)).unbind()
-        torch.mul(_planes(correlation), scale[:, None], out=self.residual)
+        torch.mul(as_planes(correlation), scale[:, None], out=self.residual)
         self.planes[2].fill_(1)
         self.log_odds = log_odds.clone(memory_format=torch.contiguous_format)
         self.score = torch.empty_like(self.log_odds)
@@ -150,7 +151,3 @@ class _Search:
         self.planes[1].addcmul_(real, at_tap[1], value=-1)
         free_norm = self.planes[2].addcmul_(real, real, value=-1).addcmul_(imag, imag, value=-1)
         torch.threshold_(free_norm, dependence_tolerance(real.dtype), math.inf)
-
-
-def _planes(values: Tensor) -> Tensor:
-    return torch.view_as_real(values.resolve_conj()).movedim(-1, 0)

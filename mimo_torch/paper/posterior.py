@@ -51,7 +51,12 @@ class Posterior(NamedTuple):
 
     def on_all_taps(self, values: Tensor, num_taps: int) -> Tensor:
         """``values [..., depth]`` placed on ``[..., num_taps]``, zero elsewhere."""
-        return values.new_zeros(*values.shape[:-1], num_taps).scatter_(-1, self.taps, values)
+        return placed(values, self.taps, num_taps)
+
+
+def placed(values: Tensor, taps: Tensor, num_taps: int) -> Tensor:
+    """``Posterior.on_all_taps``, for a block of antennas and its ``taps``."""
+    return values.new_zeros(*values.shape[:-1], num_taps).scatter_(-1, taps, values)
 
 
 class Search:

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY, as_planes, power
 from mimo_torch.ofdm.qam import Qam
 
 _LOWEST_EXPONENT = -60.0  # far below rounding, and above the slow subnormal numbers
-_GROUP = 4
+_GROUP = 4  # carriers; the fastest of 2, 4 and 8
 
 
 def decide(y: Tensor, cfr: Tensor, distortion_var: Tensor, qam: Qam) -> tuple[Tensor, Tensor]:
@@ -19,7 +19,7 @@ def decide(y: Tensor, cfr: Tensor, distortion_var: Tensor, qam: Qam) -> tuple[Te
     The ratio factors over the two axes: ``1 / R = a + b + a b``, where a and b are the summed
     likelihoods of each axis's wrong levels, relative to its nearest level.
     """
-    planes = torch.view_as_real(y * cfr.conj()).movedim(-1, 0).contiguous()
+    planes = as_planes(y * cfr.conj()).contiguous()
     if qam.order == 4:  # one wrong level an axis, and no need to equalise
         level = torch.gt(planes, 0, out=torch.empty_like(planes))
         margin = planes.abs_().div_(distortion_var / (2 * qam.step))

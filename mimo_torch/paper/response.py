@@ -9,7 +9,7 @@ from torch.nn.functional import embedding_bag
 from mimo_torch.blocks import map_blocks
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.window import DelayWindow
-from mimo_torch.paper.posterior import Posterior
+from mimo_torch.paper.posterior import Posterior, placed
 
 # Up to these sizes, sums of tabulated responses beat the FFT, most of whose input is zero.
 _TABLE_ENTRIES, _TABLE_DEPTH = 2**16, 10
@@ -29,8 +29,7 @@ def response(
     by_lag = _by_lag(taps, covariance, window.carriers)
     error_var = torch.fft.irfft(by_lag, n=window.carriers, norm="forward").clamp_min_(0)
     if not _suits_table(gains, window):
-        cir = gains.new_zeros(*gains.shape[:-1], window.num_taps).scatter_(-1, taps, gains)
-        return window.to_cfr(cir), error_var
+        return window.to_cfr(placed(gains, taps, window.num_taps)), error_var
     rows = torch.stack([2 * taps, 2 * taps + 1], -1).flatten(0, 1).flatten(1)
     weights = torch.view_as_real(gains).reshape(rows.shape)
     cfr = embedding_bag(rows, _table(window, gains.device), mode="sum", per_sample_weights=weights)
