@@ -80,17 +80,24 @@ def opened(fit: Fit, panel: Panel, shares: Tensor | None = None, filters: bool =
     return BeamMap(fit, panel, prior, directed, fit.level, fit.mean_error, antennas)
 
 
+def solving_rounds(sharing: FixedSharing, rounds: int) -> set[int]:
+    """The first round, and every few counted back from the last."""
+    return {0, *range(rounds - 1, 0, -sharing.rounds_a_solve)}
+
+
 def run_rounds(beams: BeamMap, sharing: FixedSharing, rounds: int) -> BeamMap:
     """Training unrolls these."""
     for number in range(rounds):
-        beams = beam_round(beams, sharing, number, rounds)
+        beams = beam_round(
+            beams, sharing, number, rounds, number in solving_rounds(sharing, rounds)
+        )
     return beams
 
 
 def beam_round(
-    beams: BeamMap, sharing: FixedSharing, number: int, rounds: int, solves: bool = False
+    beams: BeamMap, sharing: FixedSharing, number: int, rounds: int, solves: bool
 ) -> BeamMap:
-    """Share the last evidence, filter across antennas, and every few rounds solve across delays."""
+    """Share the last evidence, and filter across antennas; if it ``solves``, then across delays."""
     if beams.antennas is None:
         return beams
     fit, panel, white_level = beams.fit, beams.panel, beams.white_level
@@ -111,12 +118,9 @@ def beam_round(
 
     antennas = _across_antennas(fit, prior, detail, panel, sharing.negligible)
     fit = replace(fit, level=prior.power.double())
-    if solves or number == 0 or (rounds - 1 - number) % sharing.rounds_a_solve == 0:
+    if solves:
         damped = Belief((antennas.belief.mean + fit.belief.mean) / 2, antennas.belief.variance)
-        fit = solved(replace(fit, belief=damped))
-        posterior, belief = antennas.settled(fit.posterior, fit.belief)
-        responses = operator.steering.responses(posterior.gains)
-        fit = replace(fit, posterior=posterior, belief=belief, responses=responses)
+        fit = solved(replace(fit, belief=damped), antennas)
     return replace(
         beams,
         fit=fit,

@@ -14,8 +14,8 @@ from mimo_torch.batches import of_trials, updated, with_trials
 from mimo_torch.beams.data.cancellation import without_interferer
 from mimo_torch.beams.data.detection import decisions, soft_bits
 from mimo_torch.beams.data.refit import fit_data
+from mimo_torch.beams.delay_search import with_fit
 from mimo_torch.beams.directions import BeamMap, opened, run_rounds
-from mimo_torch.beams.fit import with_fit
 from mimo_torch.beams.output import antenna_gains, as_estimate, noise_covariance
 from mimo_torch.beams.pilot_fit import fit_pilots
 from mimo_torch.beams.sharing.fixed import FixedSharing

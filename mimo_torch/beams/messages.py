@@ -18,6 +18,7 @@ from mimo_torch.beams.solvers import conjugate_gradients, hermitian_inverse
 from mimo_torch.complexmath import TINY, power, scaled
 
 _LEAST_SHARE = 1e-12
+_NEIGHBOURS = 4.0  # the most delays in a resolution cell, whose changes can add up
 _UNSOLVED = 0.02  # of the error that the noise causes
 
 
@@ -72,13 +73,14 @@ def across_delays(
     start: Tensor,
     gradient: Tensor,
     coupled: Callable[[Tensor], Tensor],
-    is_coupled: Tensor,
+    coupled_share: Tensor,
 ) -> Posterior:
     """``gains = start + (gram + 1 / variance)^-1 (gradient - (start - mean) / variance)``.
 
     ``gram`` and ``gradient`` are divided by the noise variance. Unless it is one joint block,
-    ``gram`` leaves out what couples users and modes; ``coupled`` applies the whole of it,
-    in conjugate gradients, for the trials that bool ``is_coupled`` marks.
+    ``gram`` leaves out what couples users and modes; ``coupled`` applies the whole of it, in
+    conjugate gradients. A step that ignores the coupling misses by at most the
+    ``coupled_share [trials]`` of its own energy.
     """
     variance = prior.variance.clamp_min(TINY)
     root = variance.sqrt().reshape(gram.shape[:-1])
@@ -90,11 +92,14 @@ def across_delays(
     residual = gradient - (start - prior.mean) / variance[..., None]
     # In these units, the noise leaves an error of one for each gain that the data determine.
     enough = _UNSOLVED * (1 - undetermined).sum((1, 2, 3)) * start.shape[-1]
-    enough = enough.detach().where(is_coupled, torch.inf)
+    enough = (enough / coupled_share).detach().nan_to_num(torch.inf, torch.inf)
+    # A gain that only its prior moves hardly changes the responses, and so disturbs no other.
+    reach = _NEIGHBOURS * gram.diagonal(dim1=-2, dim2=-1).real.reshape(*variance.shape, 1)
     gains = start + conjugate_gradients(
         lambda x: coupled(x) + x / variance[..., None],
         partial(applied, covariance),
         residual,
+        reach,
         enough,
     )
     determined = (1 - undetermined).clamp_min(_LEAST_SHARE)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from mimo_torch.batches import updated
-from mimo_torch.beams.fit import Fit, channel_of, fitted, sharpened, with_fit
+from mimo_torch.beams.delay_search import fitted, sharpened, with_fit
+from mimo_torch.beams.fit import Fit, channel_of
 from mimo_torch.beams.model.calibration import Calibration, calibration_of
 from mimo_torch.beams.model.motion import common_parts, first_spread, learned_spread
 from mimo_torch.beams.model.noise import Noise, learned_noise
@@ -22,7 +23,7 @@ from mimo_torch.signals.window import search_users
 
 _MOST_PASSES = 5
 _PROGRESS = 0.9  # of the noise: a pass that leaves more than this is the last but one
-_NEAR_FLOOR = 1.1
+_NEAR_FLOOR = 1.1  # times the noise that was told: a residual this small holds no more paths
 _LOUD = 30.0  # times the usual power: such a pilot would mislead even the first search
 _MISFIT = 1e3 * NOISE_FLOOR  # of the received power: a smaller residual shows no jammer
 _MOST_JAMMED = 0.15  # of a user's pilots; more is a strong user's own comb

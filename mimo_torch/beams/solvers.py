@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY
+from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.inputs import holds
 
 _MOST_STEPS = 16
@@ -14,12 +14,12 @@ _MOST_STEPS = 16
 def hermitian_inverse(matrix: Tensor) -> Tensor:
     if matrix.requires_grad:  # its gradient takes half as long
         return torch.linalg.inv_ex(matrix).inverse
-    factor = torch.linalg.cholesky_ex(matrix).L
+    factor = torch.linalg.cholesky_ex(matrix, upper=True).L  # the lower one takes longer
     if factor.is_cpu:  # faster, but elsewhere its error check would wait for the device
-        return torch.cholesky_inverse(factor)
+        return torch.cholesky_inverse(factor, upper=True)
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    half = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return half.mH @ half
+    half = torch.linalg.solve_triangular(factor, identity, upper=True)
+    return half @ half.mH
 
 
 def least_residual(
@@ -54,12 +54,13 @@ def conjugate_gradients(
     apply: Callable[[Tensor], Tensor],
     precondition: Callable[[Tensor], Tensor],
     residual: Tensor,
+    reach: Tensor,
     enough: Tensor,
 ) -> Tensor:
     """Steps towards ``apply(x) = residual``, for each trial.
 
-    A trial goes on while its preconditioned residual has more energy than ``enough [trials]``.
-    The preconditioner alone then takes the last step.
+    A trial goes on while the preconditioner's step has more energy than ``enough [trials]``, both
+    in the system's own norm and under the weights ``reach``. That step is then the last one.
     """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -70,7 +71,8 @@ def conjugate_gradients(
     for _ in range(_MOST_STEPS):
         preferred = precondition(residual)
         size = inner(residual, preferred)
-        if not holds(going := size > enough.view_as(size)):
+        felt = (power(preferred) * reach).sum((1, 2, 3, 4), keepdim=True)
+        if not holds(going := size.minimum(felt) > enough.view_as(size)):
             break
         direction = (preferred + direction * (size / previous)) * going
         image = apply(direction)

@@ -14,7 +14,7 @@ from mimo_torch.signals.error_terms import ErrorTerms
 from mimo_torch.signals.modulation import decisions
 from mimo_torch.signals.radio import Readings, band_position, band_width, time_correlation, tracked
 from mimo_torch.signals.radio_readings import blind_readings
-from mimo_torch.signals.sample import Sample, equalised, residual_of, spare_antennas
+from mimo_torch.signals.sample import Sample, equalised, residual_of, spare_antennas, thinned
 from mimo_torch.signals.statistics import masked_mean
 from mimo_torch.signals.unwrapping import unwrapped
 
@@ -82,9 +82,10 @@ def motion_between(
 def measured_drift(slot: Slot, estimate: Estimate[Tensor]) -> Drift:
     """For an estimate from the pilots."""
     assert estimate.qam is not None
-    since, sample = since_pilots(slot), Sample(slot)
+    since, (thin, estimate) = since_pilots(slot), thinned(slot, estimate)
     if slot.y.shape[2] == 1 or not holds(slot.is_data):
         return Drift(torch.zeros_like(since[..., 0]), torch.zeros_like(since))
+    sample = Sample(thin)
     seen, variance = equalised(sample, estimate)
     is_data = sample.by_symbol(sample.slot.is_data)
     frequency = band_position(is_data, since.dtype)
@@ -146,11 +147,12 @@ def with_drift(slot: Slot, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
     motion = change_of(drift.spread[..., None], since_pilots(slot))
     if not holds(motion + drift.radio > 0):
         return estimate
-    strength = masked_mean(power(estimate.cfr).flatten(3), slot.is_sent.flatten(2)[:, :, None])
+    thin, own = thinned(slot, estimate)
+    strength = masked_mean(power(own.cfr).flatten(3), thin.is_sent.flatten(2)[:, :, None])
     motion, radio = (
         strength[..., None, None] * x[:, :, None, :, None] for x in (motion, drift.radio)
     )
     # The estimate may have predicted this very change.
-    predicted = estimate.error_var - estimate.error_var.amin(3, keepdim=True)
-    terms = ErrorTerms(estimate.error_var, motion, (radio - predicted).clamp_min_(0))
+    beyond = radio + estimate.error_var.amin(3, keepdim=True)
+    terms = ErrorTerms(beyond.maximum(estimate.error_var), motion)
     return replace(estimate, error_var=terms.total())

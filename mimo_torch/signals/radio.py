@@ -180,44 +180,50 @@ class _Weighed(NamedTuple):
 def _weighed(courses: _Courses, hypotheses: Sequence[Tensor]) -> _Weighed:
     """The posterior of each hypothesis, averaged by its evidence."""
     (values, precision, on_data), (wander, has_rate, offset, price) = courses[:3], hypotheses
-    bias, spread, unit, plain, rate = (part[:, None, None, None] for part in courses[3:])
+    bias, spread, unit, plain, rate = (part[:, None] for part in courses[3:])
     time = torch.arange(values.shape[-1], device=values.device, dtype=values.dtype)
     centred, rate = time - masked_mean(time, precision)[:, None], has_rate * rate + plain
     heard = (precision > 0).any(0).nonzero()[:, 0]
-    root = precision.clamp_max(_MOST_PRECISION).sqrt()[:, heard]
-    doppler = _COMMON_DOPPLER * time_correlation(spread, time[:, None] - time[heard])
-    radio = rate * _outer(centred)[..., heard] + unit * wander[..., heard]
-    signal = radio + (unit * doppler + _CONSTANT)
-    system = (signal[..., heard, :] + (offset + bias) * _outer(on_data[:, heard])).mul_(
-        _outer(root)
-    )
+    root, unit = precision.clamp_max(_MOST_PRECISION).sqrt()[:, heard], unit[..., None]
+    doppler = time_correlation(spread[..., None], time[:, None] - time[heard])
+    still, wander, walked = unit * _COMMON_DOPPLER * doppler + _CONSTANT, wander[..., heard], wander
+
+    # The hypotheses' systems are the large tensor here, so they are built in few passes.
+    lines = _outer(torch.stack([centred, on_data], 1)[..., heard]).flatten(2)
+    system = torch.baddbmm(
+        still[:, heard].flatten(1)[:, None], torch.stack([rate, offset + bias], -1), lines
+    ).unflatten(2, (len(heard), -1))
+    system.addcmul_(unit[..., None], wander[:, heard]).mul_(_outer(root)[:, None])
     system.diagonal(dim1=-2, dim2=-1).add_(1)
-    factor, scaled = torch.linalg.cholesky_ex(system).L, (values[:, heard] * root)[:, None, :, None]
-    solved = torch.cholesky_solve(scaled, factor)
+    factor = torch.linalg.cholesky_ex(system, upper=True).L
+    scaled = (values[:, heard] * root)[:, None, :, None]
+    solved = torch.cholesky_solve(scaled, factor, upper=True)
     misfit = (solved * scaled).sum((-2, -1))
     cost = misfit / 2 + factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + price
-    chance, solved = (-cost).softmax(-1)[..., None], solved.mT * root[:, None, None]
-    totals, mean = (signal * solved).sum(-1), ((radio * solved).sum(-1) * chance).sum(1)
-    total = (totals * chance).sum(1)
+    chance, solved = (-cost).softmax(-1)[..., None], solved[..., 0] * root[:, None]
+    radios = rate[..., None] * (solved @ centred[:, heard, None]) * centred[:, None]
+    radios = radios + unit * torch.einsum("htn,rhn->rht", wander, solved)
+    totals = radios + solved @ still.mT
+    mean, total = (radios * chance).sum(1), (totals * chance).sum(1)
     dissent = ((totals - total[:, None]) ** 2 * chance).sum(1)
 
     # The first hypothesis has no radio, and its doubt is the channel's own.
     best = cost.argmin(1, keepdim=True)
-    prior = (
-        rate * centred[:, None, :, None] ** 2 + unit * wander.diagonal(dim1=-2, dim2=-1)[..., None]
-    )
-    pair = torch.cat([best, 0 * best], 1)[..., None, None]
-    factor, signal, prior = (part.take_along_dim(pair, 1) for part in (factor, signal, prior))
-    half = torch.linalg.solve_triangular(factor, root[:, None, :, None] * signal.mT, upper=False)
-    own, still = (prior[..., 0] - half.square().sum(-2)).unbind(1)
-    return _Weighed(mean, (own - still).clamp_min(0) + dissent, total, misfit.gather(1, best)[:, 0])
+    pair = torch.cat([best, 0 * best], 1)
+    prior = rate.gather(1, pair)[..., None, None] * _outer(centred)[:, None]
+    prior = prior + unit[..., None] * walked[pair]
+    signal = (prior[..., heard] + still[:, None]) * root[:, None, None]
+    factor = factor[torch.arange(len(pair), device=pair.device)[:, None], pair]
+    half = torch.linalg.solve_triangular(factor.mT, signal.mT, upper=False)
+    own, none = (prior.diagonal(dim1=-2, dim2=-1) - half.square().sum(-2)).unbind(1)
+    return _Weighed(mean, (own - none).clamp_min(0) + dissent, total, misfit.gather(1, best)[:, 0])
 
 
 def _hypotheses(time: Tensor, has_data: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Each one's covariance of the walk or step; whether it has a rate; its offset; its price."""
     after = time >= time[1:, None]
     walks = time.new_tensor([0, *_WALKS])[:, None, None] * time[:, None].minimum(time)
-    wander = torch.cat([walks, _STEP * _outer(after.to(time))[:, 0]])
+    wander = torch.cat([walks, _STEP * _outer(after.to(time))])
     prices = [
         0,
         *[_PRICES["walk"]] * len(_WALKS),
@@ -228,10 +234,9 @@ def _hypotheses(time: Tensor, has_data: bool) -> tuple[Tensor, Tensor, Tensor, T
     price = [
         prices[kind] + rate * _PRICES["rate"] + on * _PRICES["offset"] for kind, rate, on in rows
     ]
-    rate, offset = time.new_tensor(rows).T[1:, :, None, None]
+    rate, offset = time.new_tensor(rows).T[1:]
     return wander[[row[0] for row in rows]], rate, _OFFSET * offset, time.new_tensor(price)
 
 
 def _outer(values: Tensor) -> Tensor:
-    """``[..., 1, n, n]``, with an axis for the hypotheses."""
-    return values[..., None, :, None] * values[..., None, None, :]
+    return values[..., :, None] * values[..., None, :]

@@ -16,6 +16,7 @@ from mimo_torch.signals.window import sampled
 
 _BEAMS = 16  # for each antenna of an axis
 _MOST_BEAMS, _BEAM_CARRIERS = 256, 32
+_ENOUGH_SYMBOLS, _ENOUGH_CARRIERS = 4, 24  # to average the other axis's figures over
 _JUMP = 30.0  # times the usual squared step
 _LEAST_CONTRAST = 1.5  # of the strongest beam over the mean
 _CALIBRATED = 0.3  # radians rms
@@ -31,13 +32,15 @@ def report_of(slot: Slot, estimate: Estimate[Tensor], topology: Topology) -> Rep
         band.shape[-1],
     )
 
-    turn, width = _lag_one(cfr, band)
+    some = slice(None, None, -(-band.shape[2] // _ENOUGH_SYMBOLS))
+    turn, width = _lag_one(cfr[:, :, :, some], band[:, :, some])
     delays = -turn * carriers / (2 * math.pi), width * carriers / (2 * math.pi)
     has_pilots = slot.clear_pilots.any(-1)
     several = has_pilots.sum(-1) > 1
     # Some families hold the channel still beyond the outer pilot symbols.
     between = (in_span(has_pilots) | ~several[..., None])[..., None]
-    rate, spread = _lag_one(cfr.mT, (band & between).mT)
+    some = slice(None, None, max(1, int(band.any(2).sum(-1).min()) // _ENOUGH_CARRIERS))
+    rate, spread = _lag_one(cfr[..., some].mT, (band & between)[..., some].mT)
     follows = several | (estimate.symbols is not None and slot.y.shape[2] > 1)
     motion = (
         part.where(follows, math.nan) / (2 * math.pi * SYMBOL_TIME) for part in (rate, spread)

@@ -18,6 +18,7 @@ from mimo_torch.signals.statistics import median
 _GROUP, _PER_USER = 16, 8  # antennas that equalise a run of carriers together
 _SHORTEST_RUN = 16
 _SYMBOLS = 5
+_ENOUGH_CARRIERS = 600
 _VANISHING = 1e-12  # symbols equalised with a weaker estimate would overflow in their fourth power
 _FLAT_PRIOR = 1e4  # a symbol's prior variance over that of the noise on it
 
@@ -29,6 +30,22 @@ def spaced_symbols(slot: Slot) -> list[int]:
         return list(range(last + 1))
     first = (slot.dense_pilots != 0).any(-1).byte().argmax(-1).unique().tolist()
     return sorted({*first, *(round(n * last / (_SYMBOLS - 1)) for n in range(_SYMBOLS))})
+
+
+def thinned(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Slot, Estimate[Tensor]]:
+    """Every few carriers of a wide band: enough to measure what is common to a whole symbol."""
+    narrowest = int(slot.is_sent.any(2).sum(-1).min())
+    if narrowest < 2 * _ENOUGH_CARRIERS:
+        return slot, estimate
+    some = slice(None, None, narrowest // _ENOUGH_CARRIERS | 1)
+    y, pilots, is_data, cfr, error_var = (
+        part[..., some]
+        for part in (slot.y, slot.pilots, slot.is_data, estimate.cfr, estimate.error_var)
+    )
+    return (
+        replace(slot, y=y, pilots=pilots, is_data=is_data),
+        replace(estimate, cfr=cfr, error_var=error_var),
+    )
 
 
 class Sample:
@@ -134,8 +151,9 @@ def with_symbols(slot: Slot, estimate: Estimate[Tensor], detect: bool) -> Estima
     """With each user's QAM order, as told or as found; with ``detect``, the decisions too."""
     if slot.told_orders is not None and not detect:
         return replace(estimate, qam=slot.told_orders)
-    sample = Sample(slot, spaced_symbols(slot))
-    seen, variance = equalised(sample, estimate)
+    thin, own = thinned(slot, estimate)
+    sample = Sample(thin, spaced_symbols(slot))
+    seen, variance = equalised(sample, own)
     found = users_modulation(seen, variance, sample.slot.is_data, slot.told_orders)
     if not detect:
         return replace(estimate, qam=found.order)

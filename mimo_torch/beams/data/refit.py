@@ -9,8 +9,9 @@ from torch import Tensor
 from mimo_torch.batches import updated
 from mimo_torch.beams.data.detection import Detected, as_pilots, detect, linear_view
 from mimo_torch.beams.data.trust import on_pilot_scale, safer_of
-from mimo_torch.beams.directions import BeamMap, beam_round, opened
-from mimo_torch.beams.fit import Fit, channel_of, fitted, revised, sharpened, with_fit
+from mimo_torch.beams.delay_search import fitted, sharpened, with_fit
+from mimo_torch.beams.directions import BeamMap, beam_round, opened, solving_rounds
+from mimo_torch.beams.fit import Fit, channel_of, revised
 from mimo_torch.beams.model.motion import first_spread
 from mimo_torch.beams.model.radio import course_of, followed
 from mimo_torch.beams.output import as_estimate
@@ -29,6 +30,7 @@ _MOST_PASSES = 8
 _SPREAD_MARGIN = 1.3  # over the spread that the data show
 _PROGRESS = 0.97  # of the unexplained power: a pass that leaves more has settled
 _NOISE_MARGIN = 1.05
+_LEAST_GAP = 2  # rounds from one detection to the next
 _MOST_ATTEMPTS = 3
 _MOVED = 0.05  # of the mean squared distance to the nearest point
 _NEWLY_REACHED = 0.005  # the change in the share of a user's elements that are taken as QAM
@@ -59,11 +61,10 @@ def fit_data(
     (state, detected, _), fit = now, _refitted(now, problem)
     noise = state.noise
     beams = opened(sharpened(sharpened(fit, noise), noise), problem.panel, filters=rounds > 0)
-    again = {
-        rounds - 1 - max(2, sharing.rounds_a_solve) * number for number in range(1, detections)
-    }
+    solving, gap = solving_rounds(sharing, rounds), max(_LEAST_GAP, sharing.rounds_a_solve)
+    again = {rounds - 1 - gap * number for number in range(1, detections)}
     for number in range(rounds):
-        beams = beam_round(beams, sharing, number, rounds)
+        beams = beam_round(beams, sharing, number, rounds, number in solving)
         if number in again:
             detected = detect(
                 problem, beams.channel(problem, state), noise, detected.spill, detected.modulation

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mimo_torch.beams.delay_search import missed_power, on_delays, proven_profile, sharpened
 from mimo_torch.beams.directions import BeamMap, beam_round, opened
-from mimo_torch.beams.fit import OPTIMISM, Fit, missed_power, on_delays, proven_profile, sharpened
+from mimo_torch.beams.fit import OPTIMISM, Fit
 from mimo_torch.beams.memory.looks import corrections, radio_factor
 from mimo_torch.beams.memory.record import LOOKS, Map, Record
 from mimo_torch.beams.model.motion import modes_of
@@ -30,7 +31,7 @@ _WARM_ROUNDS = 3
 _FORGETTING = 0.1  # the share of a delay's power that starts evenly over the beams again
 _RADIO_SAMPLES = 2.0  # complex ones that its fit uses up
 _WITNESSES = 4  # the newest looks, whose residuals test the fit
-_PRIOR_SAMPLES, _STRIDE, _LARGEST_CHANGE = 0.5, 1.0, 2.0  # of the update of the spread
+_PRIOR_SAMPLES, _LARGEST_CHANGE = 0.5, 2.0  # of the update of the spread
 
 
 class Setting(NamedTuple):
@@ -175,7 +176,7 @@ def _learned_spread(spread: Tensor, beams: BeamMap) -> Tensor:
         (expected * order).sum(-1) + _PRIOR_SAMPLES
     )
     ratio = later * expected[..., 0] / found[..., 0].clamp_min(TINY)
-    change = (ratio**_STRIDE).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    change = ratio.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     # Without a second mode nothing would ever show that a user has begun to move.
     return spread * change.where((fit.operator.modes.shares > 0).sum(-1) > 1, _LARGEST_CHANGE)
 

@@ -22,7 +22,7 @@ from mimo_torch.signals.statistics import RARE, chance_level, circular_mean, med
 
 _DELAYS = 32  # of each user, around its strongest ones
 _USERS = 4
-_STEPS = 12
+_FIRST_STEPS, _FURTHER_STEPS = 4, 8  # a search goes on only if the first have found some gain
 _FINE = 8  # steps a sample of the first guess of a delay
 _DYNAMIC_RANGE = 1e-3  # of the strongest cell; the sidelobes of a beam are no weaker
 _FIRST_VARIANCES = (0.3, 0.3)  # of the phase, and of the slope across the grid
@@ -60,6 +60,13 @@ class _Rows(NamedTuple):
     redundancy: Tensor
 
 
+class _Search(NamedTuple):
+    """What was ``found``, and its ``misfit`` with the price of its parameters."""
+
+    found: Calibration
+    misfit: Tensor
+
+
 def calibration_of(responses: Tensor, band: Tensor, noise_var: Tensor, panel: Panel) -> Calibration:
     """Zero where the slot shows no need of one.
 
@@ -74,29 +81,25 @@ def calibration_of(responses: Tensor, band: Tensor, noise_var: Tensor, panel: Pa
     gains = _gains(rows, panel)
     rows = rows._replace(responses=rows.responses / gains.exp()[:, None, None])
     none = rows.noise.new_zeros(len(band), 2, len(panel.order))
-    starts = [none, _aligned(rows, none), _aligned(rows, _delays(rows))]
-    misfits = torch.stack([_misfit(rows, start, panel)[0] for start in starts])
-    hopeful = _refined(rows, none, panel, 1)[1].minimum(misfits[1:].amin(0)) < misfits[
-        0
-    ] - _PROMISE * len(panel.order)
+    starts = torch.stack([none, _aligned(rows, none), _aligned(rows, _delays(rows))], 1)
+    misfits = torch.stack([_misfit(rows, start, panel)[0] for start in starts.unbind(1)], 1)
+    bar, antennas = misfits[:, 0], len(panel.order)
+    promise = _refined(rows, none, panel, 1)[1].minimum(misfits[:, 1:].amin(1))
 
-    def searched(_: Calibration, rows: _Rows, starts: Tensor, bar: Tensor) -> Calibration:
+    def searched(last: _Search, rows: _Rows, steps: int) -> _Search:
         every = mapped(lambda part: part.repeat_interleave(starts.shape[1], 0), rows)
-        found, misfit = _refined(every, starts.flatten(0, 1), panel, _STEPS)
-        misfit, best = misfit.view(starts.shape[:2]).min(-1)
-        best = best + starts.shape[1] * torch.arange(len(best), device=best.device)
-        pays = misfit + _PRICE * starts.shape[-1] < bar
-        return Calibration(found.values[best] * pays[:, None, None], found.doubt[best] * pays)
+        found = _refined(every, last.found.values.flatten(0, 1), panel, steps)
+        return mapped(lambda part: part.unflatten(0, last.misfit.shape), found)
 
-    found = updated(
-        hopeful,
-        searched,
-        Calibration(none, none[:, 0, 0]),
-        rows,
-        torch.stack(starts, 1),
-        misfits[0],
+    search = _Search(Calibration(starts, 0 * misfits), misfits + math.inf)
+    search = updated(promise < bar - _PROMISE * antennas, searched, search, rows, _FIRST_STEPS)
+    search = updated(search.misfit.amin(1) < bar, searched, search, rows, _FURTHER_STEPS)
+    misfit, best = search.misfit.min(1)
+    values, doubt = (
+        part[torch.arange(len(best), device=best.device), best] for part in search.found
     )
-    return found._replace(values=torch.cat([gains[:, None], found.values], 1))
+    pays = misfit + _PRICE * antennas < bar
+    return Calibration(torch.cat([gains[:, None], values * pays[:, None, None]], 1), doubt * pays)
 
 
 def _gains(rows: _Rows, panel: Panel) -> Tensor:
@@ -195,8 +198,7 @@ def _misfit(rows: _Rows, values: Tensor, panel: Panel) -> tuple[Tensor, Tensor, 
     return misfit, corrected, share / (cells + floor)
 
 
-def _refined(rows: _Rows, values: Tensor, panel: Panel, steps: int) -> tuple[Calibration, Tensor]:
-    """After so many steps, and its misfit with the price of its parameters."""
+def _refined(rows: _Rows, values: Tensor, panel: Panel, steps: int) -> _Search:
     trials, _, antennas = values.shape
     variance = (values**2).mean(-1).maximum(values.new_tensor(_FIRST_VARIANCES))
     for _ in range(steps):
@@ -218,7 +220,7 @@ def _refined(rows: _Rows, values: Tensor, panel: Panel, steps: int) -> tuple[Cal
         variance = ((values**2).mean(-1) / determined).clamp(_LEAST_VARIANCE, 1e4)
     strength = (power(rows.responses).mean((2, 3)) / rows.noise.clamp_min(TINY)).sum(1)
     found = Calibration(values, determined.sum(-1) / 2 / strength.clamp_min(1))
-    return found, (_misfit(rows, values, panel)[0] + price).nan_to_num(math.inf)
+    return _Search(found, (_misfit(rows, values, panel)[0] + price).nan_to_num(math.inf))
 
 
 def _normal_equations(corrected: Tensor, weights: Tensor, panel: Panel) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,116 @@
+"""Lay a grid of delays over what has been found, fit it, and look for what that leaves."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from mimo_torch.beams.fit import Fit, Operator, started
+from mimo_torch.beams.model.delays import choose_delays, on_grid, onto_paths
+from mimo_torch.beams.model.motion import Modes, modes_of
+from mimo_torch.beams.model.noise import Noise
+from mimo_torch.beams.physics import Equations, Known, Steering
+from mimo_torch.beams.state import Channel, Problem, State
+from mimo_torch.complexmath import TINY, phasor, power
+from mimo_torch.signals.aliasing import repeats
+from mimo_torch.signals.radio import Radio
+from mimo_torch.signals.scan import scan_residual
+from mimo_torch.signals.statistics import masked_quantile
+
+_FAINT = 0.03  # of the noise on one delay: the power that an untried delay starts with
+_NEGLIGIBLE = 0.2  # of that noise: the least power around a delay that keeps it
+_OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
+_CLEAR = 150.0  # the SNR from which paths too weak for a scan of few pilots still matter
+_UNEVEN = 1.5  # times the usual known energy on a carrier, beyond which a scan counts no more
+
+
+def fitted(
+    problem: Problem, state: State, known: Known, most_modes: Tensor, allowed: Tensor
+) -> Fit:
+    """Lay a grid over the delays found so far and those that the residual shows, and fit it."""
+    noise, previous, symbols = state.noise, state.channel, problem.slot.y.shape[2]
+    known, profile = known.through(state.radio, problem.frequency), state.profile
+    energy, count = (known.by_symbol(x, symbols) for x in (power(known.sent), known.sent != 0))
+    snr = state.peak / noise.level[:, None] * energy.sum(-1)
+    equations = Equations(known, modes_of(state.spread, energy, count, most_modes, snr))
+    if previous is not None:
+        start = _in_modes(previous, equations.modes, state.radio)
+        equations = equations.discounted(start)
+        regular = (problem.separation.period < start.shape[1]) | repeats(
+            equations.weights[:, :, 0] > 0
+        )
+        profile = profile + missed_power(equations, start, noise, allowed, regular)
+    return on_delays(equations, profile, allowed, noise, fill=previous is None)
+
+
+def on_delays(
+    equations: Equations,
+    profile: Tensor,
+    allowed: Tensor,
+    noise: Noise,
+    fill: bool,
+    twice: bool = True,
+) -> Fit:
+    """Lay a grid of delays over the ``profile``, as ``choose_delays`` does, and fit it."""
+    weights = equations.weights[:, :, 0]
+    is_clear = profile.sum(-1) > _CLEAR * noise.level[:, None]
+    delays, level = choose_delays(profile, allowed, weights, fill, is_clear)
+    operator = Operator.of(equations, Steering(delays, weights.shape[-1], equations.known.y.dtype))
+    level = level.double().maximum(_FAINT * operator.delay_noise(noise)) * delays.live
+    return started(operator, noise, level, twice)
+
+
+def sharpened(fit: Fit, noise: Noise) -> Fit:
+    """With the delays moved onto the paths."""
+    operator, carriers = fit.operator, fit.responses.shape[1]
+    gains = noise.whitened(fit.posterior.gains[:, :, 0])
+    delays, level = onto_paths(
+        operator.steering.delays, fit.level, gains, operator.gram[:, :, 0], carriers
+    )
+    steering = Steering(delays, carriers, fit.responses.dtype)
+    return started(
+        Operator.of(operator.equations, steering, operator.coupling), noise, level, twice=False
+    )
+
+
+def with_fit(state: State, fit: Fit, channel: Channel) -> State:
+    return replace(state, profile=proven_profile(fit), peak=2 * fit.level.amax(-1), channel=channel)
+
+
+def proven_profile(fit: Fit) -> Tensor:
+    """The power of the delays that have proved themselves."""
+    operator = fit.operator
+    nearby = (operator.overlap @ fit.level[..., None].to(operator.overlap))[..., 0]
+    noise = operator.delay_noise(fit.noise)
+    worth = (nearby > _NEGLIGIBLE * noise) & (fit.level > (_OUTSHONE * nearby).minimum(noise))
+    return on_grid(operator.steering.delays, fit.level * worth, fit.responses.shape[1]).to(nearby)
+
+
+def _in_modes(channel: Channel, modes: Modes, radio: Radio) -> Tensor:
+    """The responses that come nearest to a ``channel`` under other ``modes`` and another radio."""
+    gain, phase, _ = (channel.radio.values - radio.values).unbind(2)
+    change = modes.fitted_to(channel.shapes * (gain.exp() * phasor(phase))[..., None])
+    return (change[:, None].to(channel.responses.dtype) @ channel.responses).flatten(2, 3)
+
+
+def missed_power(
+    equations: Equations, responses: Tensor, noise: Noise, allowed: Tensor, regular: Tensor
+) -> Tensor:
+    """What a scan of the residual finds, shaped like a profile.
+
+    Bool ``regular [trials, users]`` marks the pilots whose pattern repeats.
+    """
+    gradient = equations.gradient(responses).unflatten(2, equations.modes.shares.shape[1:])
+    # Tracking pilots would stand out of the band as a comb, with a comb's aliases.
+    weights = equations.weights[:, :, 0]
+    level = (
+        _UNEVEN * masked_quantile(weights, weights > 0, 0.5) / weights.clamp_min(TINY)
+    ).clamp_max(1)
+    matched = noise.whitened(gradient[:, :, :, 0]).permute(0, 2, 3, 1) * level[:, :, None]
+    parts = (
+        matched,
+        weights * level,
+        allowed,
+        regular,
+        noise.level[:, None].expand_as(regular),
+    )
+    return scan_residual(*(part.flatten(0, 1) for part in parts)).view_as(allowed)
