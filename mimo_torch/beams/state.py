@@ -126,7 +126,7 @@ class Channel(NamedTuple):
     radio: Radio
     errors: ErrorTerms
 
-    def at(self, frequency: Tensor, times: list[int]) -> Tensor:
+    def at(self, frequency: Tensor, times: list[int] | slice) -> Tensor:
         """complex ``[trials, carriers, times, users, antennas]``."""
         factor = self.radio.factor(frequency, times).permute(0, 3, 1, 2)[..., None]
         return (

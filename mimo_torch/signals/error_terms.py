@@ -14,7 +14,7 @@ class ErrorTerms(NamedTuple):
         radio: the doubt about each symbol's common gain and phase.
         undecided: what symbols in doubt, the users' or an interferer's, keep of an earlier error.
         unseen: paths too weak to be told from noise, or too rough for the model.
-        calibration: what the noise leaves in the antennas' own gains.
+        calibration: what the noise leaves in the antennas' own gains, or in the data's.
     """
 
     noise: Tensor

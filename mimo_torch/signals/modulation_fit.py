@@ -25,6 +25,7 @@ from mimo_torch.signals.statistics import masked_mean
 
 _SAMPLE = 768
 _STEPS, _FREE_STEPS = 2, 4  # of EM, at a gain of 1 and with a free one
+_LEAST_NOISE = 0.75  # of that predicted
 _LARGEST_SLACK = 0.04  # a gain this near 1 may be the channel estimate's own
 # In nats: how much better a departure from what is usual has to fit.
 _OTHER_GAIN, _OTHER_ORDER = 6.0, 6.0
@@ -56,6 +57,10 @@ def fit_modulation(
     seen, variance, present = _sample(
         seen, variance, is_data & ~in_empty_runs(seen, variance, is_data)
     )
+    # Noise that is overrated favours the lowest order, whose own power scatters least.
+    weights = present / (1 + variance) ** 2
+    share = (masked_mean(power(seen), weights) - 1) / masked_mean(variance, weights).clamp_min(TINY)
+    variance = variance * share.clamp(_LEAST_NOISE, 1)[:, None]
     noise, open_ = masked_mean(variance, present), torch.ones_like(present[:, 0])
     best = _Fit(
         noise - math.inf, torch.ones_like(noise), torch.zeros_like(noise), open_ * ORDERS[0]

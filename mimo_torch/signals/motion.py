@@ -94,7 +94,7 @@ def measured_drift(slot: Slot, estimate: Estimate[Tensor]) -> Drift:
     on_pilots = slot.dense_pilots.any(-1)[:, :, None].cpu() * torch.full_like(blind.values, _EXACT)
     still = torch.zeros_like(blind.values[..., 0, 0])
     total = tracked(
-        *unwrapped(Readings(0 * on_pilots, on_pilots), blind),
+        *unwrapped(Readings(0 * on_pilots, on_pilots), blind)[:2],
         still,
         width.cpu().double(),
         slot.y.shape[-1],

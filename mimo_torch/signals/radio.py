@@ -192,7 +192,7 @@ def _weighed(courses: _Courses, hypotheses: Sequence[Tensor]) -> _Weighed:
     lines = _outer(torch.stack([centred, on_data], 1)[..., heard]).flatten(2)
     system = torch.baddbmm(
         still[:, heard].flatten(1)[:, None], torch.stack([rate, offset + bias], -1), lines
-    ).unflatten(2, (len(heard), -1))
+    ).unflatten(2, (len(heard), len(heard)))
     system.addcmul_(unit[..., None], wander[:, heard]).mul_(_outer(root)[:, None])
     system.diagonal(dim1=-2, dim2=-1).add_(1)
     factor = torch.linalg.cholesky_ex(system, upper=True).L

@@ -139,8 +139,9 @@ def decided_readings(
     used: Tensor,
     modulation: Modulation,
     frequency: Tensor,
+    searches: bool,
 ) -> Readings:
-    """From decisions where a symbol lies on its constellation, and by a search elsewhere.
+    """From decisions where a symbol lies on its constellation; if it ``searches``, elsewhere too.
 
     Decisions on a symbol that has turned too far confirm whatever phase they were made with.
     """
@@ -171,7 +172,7 @@ def decided_readings(
         < _WASHED_OUT * modulation.cell
     )
     is_open = ((~locked & used.any(-1)).any(-1) & is_sharp).any(-1)
-    if not holds(is_open):
+    if not searches or not holds(is_open):
         return readings
     searched = _searched(
         seen[is_open], variance[is_open], used[is_open], of_trials(modulation, is_open)

@@ -1,19 +1,34 @@
 """Put a radio's phases, which are read only up to whole or quarter turns, on one track."""
 
 import math
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from mimo_torch.complexmath import TINY
 from mimo_torch.signals.radio import PHASE, Readings
+from mimo_torch.signals.statistics import circular_mean
 
 _CANDIDATES = 512  # rates around the circle
 _UNWRAPPING_WALKS = (2e-3, 2.5e-2)
 _RATE_PRIOR = ((0.6, 0.05), (0.3, 0.4), (0.1, 2.5))  # weight and deviation, in radians a symbol
 _OUTLIERS = 0.02
+_SHARED = 0.5  # the chance that a user's rate is the one common to all
+_SAME_RATE = 3  # candidates to either side: the users' own Doppler shifts
+_OTHER_TRACK = 0.35  # radians a symbol; pilots that are nine symbols apart repeat at twice this
+_RIVAL = 0.3
 
 
-def unwrapped(pilots: Readings, data: Readings | None) -> tuple[Readings, Readings | None]:
+class Unwrapped(NamedTuple):
+    """``ambiguity``, shaped like the readings, is the squared error that a rival track means."""
+
+    pilots: Readings
+    data: Readings | None
+    ambiguity: Tensor
+
+
+def unwrapped(pilots: Readings, data: Readings | None) -> Unwrapped:
     """With the phases on one track: the pilots' up to whole turns, the data's up to quarter turns.
 
     A Kalman filter follows the phase for each candidate rate, and the likeliest one counts.
@@ -23,11 +38,11 @@ def unwrapped(pilots: Readings, data: Readings | None) -> tuple[Readings, Readin
     rates = torch.arange(_CANDIDATES, device=phase.device, dtype=torch.float32) / _CANDIDATES
     rates = (2 * math.pi * rates - math.pi).repeat(len(_UNWRAPPING_WALKS))
     walk = rates.new_tensor(_UNWRAPPING_WALKS).repeat_interleave(_CANDIDATES)
-    score = sum(w / s * (-0.5 * (rates / s) ** 2).exp() for w, s in _RATE_PRIOR)
+    prior = torch.stack([w / s * (-0.5 * (rates / s) ** 2).exp() for w, s in _RATE_PRIOR]).sum(0)
     first = (precision >= precision.amax(-1, keepdim=True) / 4).byte().argmax(-1, keepdim=True)
     track = phase.gather(-1, first).float() - rates * first
     doubt = walk * first + 1 / precision.gather(-1, first).clamp_min(1).float()
-    score, now, visits = torch.as_tensor(score).log(), 0, []
+    score, now, visits = torch.zeros_like(track), 0, []
     heard = torch.stack([(r.precision[:, :, PHASE] > 0).any(1).any(0) for r, _ in streams], -1)
     for time, number in heard.nonzero().tolist():
         readings, period = streams[number]
@@ -40,8 +55,41 @@ def unwrapped(pilots: Readings, data: Readings | None) -> tuple[Readings, Readin
         chance = (miss**2 / (-2 * width)).exp() * period / (2 * math.pi * width).sqrt()
         score = score + (chance + _OUTLIERS).log() * (weight > 0)
         track, doubt = track + miss * doubt / total, doubt - doubt**2 / total
-    best, results = score.argmax(-1, keepdim=True), [r.values.clone() for r, _ in streams]
+    chance = _posterior(score, prior / prior.sum())
+    best, results = chance.argmax(-1, keepdim=True), [r.values.clone() for r, _ in streams]
     for number, time, period, candidates in visits:
         own = results[number][:, :, PHASE, time]
         own += ((candidates.gather(-1, best)[..., 0] - own) / period).round() * period
-    return pilots._replace(values=results[0]), data and data._replace(values=results[1])
+    ambiguity = torch.zeros_like(pilots.values)
+    since = torch.arange(phase.shape[-1], device=phase.device) - first
+    is_read = (precision > 0).sum(-1, keepdim=True) > 1  # one symbol leaves every rate open
+    ambiguity[:, :, PHASE] = _ambiguity(chance, rates, best, since) * is_read
+    return Unwrapped(
+        pilots._replace(values=results[0]), data and data._replace(values=results[1]), ambiguity
+    )
+
+
+def _posterior(score: Tensor, prior: Tensor) -> Tensor:
+    """``[trials, users, candidates]``, from the log likelihood ``score``.
+
+    A rate is often the receiver's, so one user's tracking pilots can settle that of the others.
+    """
+    likelihood = (score - score.amax(-1, keepdim=True)).exp()
+    if score.shape[1] > 1:
+        by_rate = likelihood.unflatten(-1, (-1, _CANDIDATES)).mean(-2)
+        by_rate = by_rate / (likelihood * prior).sum(-1, keepdim=True)
+        votes = (1 - _SHARED + _SHARED * circular_mean(by_rate, _SAME_RATE)).log()
+        common = (votes.sum(1, keepdim=True) - votes).repeat(1, 1, len(_UNWRAPPING_WALKS))
+        prior = prior.lerp((common + prior.log()).softmax(-1), _SHARED)
+    return likelihood * prior / (likelihood * prior).sum(-1, keepdim=True)
+
+
+def _ambiguity(chance: Tensor, rates: Tensor, best: Tensor, since: Tensor) -> Tensor:
+    """``[trials, users, symbols]``: from the likeliest rate far from the ``best``, if a rival.
+
+    Some other track is nearly always possible. To count them all would inflate every error.
+    """
+    apart = rates - rates[best]
+    is_far = apart.cos() < math.cos(_OTHER_TRACK)
+    share, rival = (chance * is_far).sum(-1, keepdim=True), (chance * is_far).argmax(-1, True)
+    return share * (share > _RIVAL) * 2 * (1 - (apart.gather(-1, rival) * since).cos())

@@ -15,6 +15,8 @@ from mimo_torch.signals.statistics import masked_mean
 _DECODED, _UNDECODED = 0.1, 0.3
 _WORTHWHILE = 0.9  # of the pilots' error; a second fit of the same pilots can promise as much
 _MOSTLY_ALONG, _EFFICIENT = 0.9, 0.6
+_DISSENT = 0.3  # the chance that an estimate which is given up was the right one
+_COMPARED = 12  # carriers, at the least
 _CONCENTRATION = 0.5  # the power of the directions' gain by which it does
 
 
@@ -24,8 +26,10 @@ def on_pilot_scale(problem: Problem, state: State, channel: Channel, detected: D
     residual = noise.whitened(pilots.y) - each.sum(3)
     along = (each.conj() * residual[:, :, :, None]).real.sum((1, 2, 4))
     is_open = detected.modulation.gain != 1
-    factor = pilot_scale(along, power(each).sum((1, 2, 4)), noise.level[:, None], is_open)[0]
-    return channel._replace(shapes=channel.shapes * factor[..., None, None])
+    factor, variance = pilot_scale(along, power(each).sum((1, 2, 4)), noise.level[:, None], is_open)
+    error = (channel.power(noise, problem.slot.is_sent) * variance).to(along)[..., None, None]
+    errors = channel.errors._replace(calibration=error)
+    return channel._replace(shapes=channel.shapes * factor[..., None, None], errors=errors)
 
 
 def safer_of(
@@ -74,18 +78,38 @@ def safer_of(
     misled = noise.is_interfered[:, None] & (doubt > _UNDECODED)
     distance = on_pilots(power(new - old).mean(-1)) / (2 * predicted * unwhitened).clamp_min(TINY)
     excess = ((distance - 1).clamp_min(0) * misled)[..., None, None] * errors[0]
+    # Where the data lead elsewhere and prove nothing, either estimate may be the wrong one.
+    dissent = (_apart(problem, state, alone, aided) - errors[0] - errors[1]).clamp_min(0)
+    excess = excess + _DISSENT * dissent
     alone = alone._replace(errors=alone.errors._replace(undecided=excess.to(errors[0])))
     # Along the users' channels the data count by their efficiency only. Directions leave an error
     # in the users' own beams, and so more of it along them.
     along = (len(doubt[0]) * gain**_CONCENTRATION / slot.y.shape[1]).clamp_max(1)[..., None, None]
     share = detected.efficiency(slot.is_data)[..., None, None]
     vague = 1 / ((1 - share) / errors[0].clamp_min(TINY) + share / errors[1].clamp_min(TINY))
+    if alone.errors.motion is not None:  # a drift takes undecided symbols with it
+        undecoded = ((doubt - _DECODED) / (1 - _DECODED)).clamp(0, 1)[..., None, None]
+        vague = vague.maximum(alone.errors.motion * undecoded)
     aided = aided._replace(
         errors=aided.errors._replace(undecided=kept_error(vague, errors[1], along))
     )
     # With little else to gain, vague decisions only draw the estimate to a wrong lattice.
     wins &= ((along < _MOSTLY_ALONG) | (share > _EFFICIENT))[..., 0, 0]
     return _either(wins & ~misled, aided, alone)
+
+
+def _apart(problem: Problem, state: State, first: Channel, second: Channel) -> Tensor:
+    """``[trials, users, symbols, 1]``: their squared distance, on some of the carriers."""
+    sends = problem.slot.is_sent.any(2)
+    some = slice(None, None, max(1, int(sends.sum(-1).min()) // _COMPARED))
+    old, new = (
+        channel._replace(responses=state.noise.whitened(channel.responses[:, some])).at(
+            problem.frequency[..., some], slice(None)
+        )
+        for channel in (first, second)
+    )
+    distance = power(new - old).mean(-1).permute(0, 3, 2, 1)
+    return masked_mean(distance, sends[:, :, None, some])[..., None]
 
 
 def _noise_on_data(problem: Problem, state: State, detected: Detected) -> Tensor:

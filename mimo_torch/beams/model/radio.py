@@ -14,6 +14,7 @@ from mimo_torch.signals.statistics import masked_mean, masked_quantile
 from mimo_torch.signals.unwrapping import unwrapped
 from mimo_torch.signals.window import sampled
 
+_FADE = 0.7  # of the modes' common factor
 _USUAL_DELAY, _USUAL_WIDTH = 1 / 16, 1 / 4  # of the pilots' period
 
 
@@ -73,7 +74,7 @@ def followed(problem: Problem, state: State, data: Readings | None = None) -> St
     first = second.roll(-1, -1)
     step = (pilots.values.roll(-1, -1) - pilots.values + torch.pi) % (2 * torch.pi) - torch.pi
     pilots = Readings(pilots.values + first * step / 2, pilots.precision * ~second)
-    pilots, data = unwrapped(pilots, data)
+    pilots, data, ambiguity = unwrapped(pilots, data)
     width = band_width(problem.frequency, problem.slot.is_sent)
     radio, total = tracked(pilots, data, state.spread, width, problem.frequency.shape[-1])
     # A constant belongs to the paths, which keep their gains and delays.
@@ -81,10 +82,13 @@ def followed(problem: Problem, state: State, data: Readings | None = None) -> St
     change = total - course
     # The pilots are a little stronger than an estimate that has been shrunk, and that is no gain.
     change[:, :, GAIN] -= masked_mean(change[:, :, GAIN], weights[:, :, 0])[..., None]
-    moved = channel.radio.values + change
+    # In a fade a gain and a phase swing wildly, and a smooth track through them would be wrong.
+    size = (course - channel.radio.values)[:, :, GAIN, None].exp()
+    moved = channel.radio.values + change * (size / _FADE).clamp_max(1) ** 2
     radio = radio._replace(
+        variance=radio.variance + ambiguity,
         values=radio.values
-        + ((moved - radio.values) * weights).sum(-1, True) / weights.sum(-1, True)
+        + ((moved - radio.values) * weights).sum(-1, True) / weights.sum(-1, True),
     )
     channel = channel._replace(radio=radio._replace(values=moved))
     return replace(state, radio=radio, channel=channel.with_radio_error(problem, state.noise))
