@@ -24,7 +24,7 @@ _SMALLEST_STEP, _LARGEST_STEP = 1e-2, 1e3
 _LIGHT, _LIGHT_SNR = 0.04, 1000.0
 _LOAD_MARGIN = 8.0  # the load is a mean over the gains, and some are coupled more
 _JOINT = 1000  # gains up to which fully loaded blocks are solved as one; fewer need less load
-OPTIMISM = 1.1  # the real error over the posterior variance, without directions
+_OPTIMISM = 0.9  # what one antenna's own noise in the prior adds to its error
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,11 @@ class Fit:
         return self.posterior.determined.sum(-1)
 
     @property
+    def optimism(self) -> float:
+        """The real error over the posterior variance: a delay's power has one sample an antenna."""
+        return 1 + _OPTIMISM / self.responses.shape[-1]
+
+    @property
     def mean_error(self) -> Tensor:
         """``[trials, users]``: the posterior variance, averaged over what is known."""
         return (self.freedom * self.noise_var).sum(-1) / self.operator.energy
@@ -145,7 +150,7 @@ def channel_of(problem: Problem, state: State, fit: Fit, optimism: Tensor | floa
     channel = Channel(fit.by_user, modes.shapes, state.radio, ErrorTerms(variance))
     motion = channel.power(fit.noise, problem.slot.is_sent)[..., None] * modes.unmodelled
     gain = (2 * state.radio.values[:, :, GAIN, :, None]).exp()
-    terms = variance * (OPTIMISM * optimism * gain), motion[..., None] * gain
+    terms = variance * (fit.optimism * optimism * gain), motion[..., None] * gain
     channel = channel._replace(errors=ErrorTerms(*(term.to(like) for term in terms)))
     return channel.with_radio_error(problem, fit.noise)
 

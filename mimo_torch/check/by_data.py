@@ -46,7 +46,8 @@ class ByData(NamedTuple):
     refuted: Tensor
 
 
-def measure_by_data(whole: Slot, estimate: Estimate[Tensor]) -> ByData:
+def measure_by_data(whole: Slot, estimate: Estimate[Tensor], stands_for: Tensor) -> ByData:
+    """Each symbol ``stands_for [trials, users, symbols]`` so many of the slot."""
     assert estimate.qam is not None
     sample, claimed = Sample(whole), estimate.noise_var.mean(1)
     slot, cfr = sample.slot, sample.of(estimate.cfr)
@@ -84,7 +85,7 @@ def measure_by_data(whole: Slot, estimate: Estimate[Tensor]) -> ByData:
     expected = _in_window(estimate, sample.length, whole.y.shape[-1])
     by_symbol, white = symbol_errors(residual, symbols, sample.runs, expected, claimed, share)
     sent = sample.by_symbol(slot.is_sent).sum(-1)
-    error = masked_mean(by_symbol, sent)
+    error = masked_mean(by_symbol, sent * stands_for)
     noise_var = masked_mean((left / free.clamp_min(1)).flatten(1), free.flatten(1))
     white = masked_mean(white.flatten(1), sent.flatten(1)).minimum(noise_var)
     noise_var = (noise_var - error.sum(1)).maximum(white / 2)[:, None]

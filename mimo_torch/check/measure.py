@@ -54,11 +54,11 @@ class Measured(NamedTuple):
 
 def measure(slot: Slot, estimate: Estimate[Tensor], traits: Traits) -> Measured:
     times = spaced_symbols(slot)
-    beside = _beside_pilots(slot, times)
+    beside, stands_for = _beside_pilots(slot, times), _stands_for(slot, times)
     slot, estimate = _on_symbols(slot, estimate, times)
     if traits.adapts:
         slot, estimate = _without_outliers(slot, estimate)
-    data = measure_by_data(slot, estimate)
+    data = measure_by_data(slot, estimate, stands_for)
     predicted, signal, noise_var = data.predicted, data.signal, data.noise_var
     claimed = estimate.noise_var.mean(1, keepdim=True)
     pilots = by_pilots.at_pilots(slot, estimate.cfr)
@@ -68,6 +68,7 @@ def measure(slot: Slot, estimate: Estimate[Tensor], traits: Traits) -> Measured:
     if (covariance := estimate.noise_covariance) is not None and holds(is_correlated(covariance)):
         coloured = is_correlated(covariance)[:, None]
         hidden = by_pilots.hidden_paths(slot, estimate.cfr, claimed[:, 0])
+        hidden = hidden * ~data.locked  # decided data would show such paths too
         on_pilots, factor = hidden.where(coloured, on_pilots), factor * ~coloured
 
     # The prediction scales with the noise that it assumed, and the pilots show at least this much.
@@ -121,6 +122,16 @@ def _beside_pilots(slot: Slot, times: list[int]) -> Tensor:
     lag = (time[times, None] - time).abs().where(slot.dense_pilots.any(-1)[:, :, None], len(time))
     lag = lag.amin(-1).where(slot.is_data[:, :, times].any(-1), len(time))
     return lag == lag.amin(-1, keepdim=True)
+
+
+def _stands_for(slot: Slot, times: list[int]) -> Tensor:
+    """``[trials, users, times]``: a sample has more than its share of symbols without data."""
+    has_data, sends = slot.is_data.any(-1), slot.is_sent.any(-1)
+    of_data, of_pilots = (
+        kind.sum(-1, keepdim=True) / kind[..., times].sum(-1, keepdim=True).clamp_min(1)
+        for kind in (has_data, sends & ~has_data)
+    )
+    return of_data.where(has_data[..., times], of_pilots).to(slot.y.real.dtype)
 
 
 def _on_symbols(

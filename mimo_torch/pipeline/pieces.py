@@ -87,7 +87,12 @@ def find_jumps(slot: Slot) -> Tensor:
 
 def _better_of(whole: Estimate[Tensor], slot: Slot, fit: Fit, edges: list[int]) -> Estimate[Tensor]:
     bands = [slice(*ends) for ends in pairwise(edges)]
-    pieces = _joined(slot, bands, _fitted(partial(_of_senders, fit), slot, bands), whole)
+    try:
+        pieces = _joined(slot, bands, _fitted(partial(_of_senders, fit), slot, bands), whole)
+    except torch.linalg.LinAlgError:  # a piece may have too few pilots for any fit
+        if len(slot.y) > 1:
+            raise  # the caller then takes the trials apart
+        return whole
     left, free = data_misfits(Sample(slot), (whole, pieces))
     promising = expected_misfit(slot, pieces) < expected_misfit(slot, whole)
     wins = second_is_better(left, free) | (promising & ~second_is_better(left.flip(0), free))

@@ -20,6 +20,7 @@ from mimo_torch.pipeline.by_symbols import SymbolOptions, by_symbols, check_stre
 from mimo_torch.pipeline.floor import as_plain, is_behind_plain, without_failures
 from mimo_torch.pipeline.gaps import across_gaps, filled
 from mimo_torch.pipeline.hops import by_hops
+from mimo_torch.pipeline.oscillators import across_oscillators
 from mimo_torch.pipeline.pieces import by_pieces
 from mimo_torch.pipeline.repair import repaired_estimate
 from mimo_torch.signals.detector import with_soft_bits
@@ -65,7 +66,7 @@ def fit_slot(family: Family, slot: Slot, topology: Topology, options: SymbolOpti
     adapts = family.traits.adapts and slot.y.shape[2] > 1 and not options.static
     fit = partial(by_layout, partial(by_hops, partial(_call, family, topology, options)))
     if adapts:
-        fit = partial(by_layout, partial(by_pieces, fit))
+        fit = partial(by_layout, partial(across_oscillators, partial(by_pieces, fit)))
     own, failed = without_failures(partial(across_gaps, fit), slot)
     slot, behind = filled(slot, own), torch.zeros_like(failed)
     if adapts and holds(slot.is_data):

@@ -31,7 +31,6 @@ _RIDGE = 1e-6
 _QAM_SCATTER = 0.1  # the variance of a symbol below which its own amplitude limits a blind reading
 _LEAST_HALF = 3.0  # the fourth power's contrast from which half of the band has a phase of its own
 _FALSE_RATE = 1e-3  # the chance that noise alone shows a steady rate
-_WASHED_OUT = 1.5  # cells of noise, in which the points show no more than the blind readings do
 _STRAY = 4.0  # times the usual squared distance to the nearest point
 _SEARCHED = 96  # carriers of a symbol
 _GRIDS = {
@@ -139,11 +138,12 @@ def decided_readings(
     used: Tensor,
     modulation: Modulation,
     frequency: Tensor,
-    searches: bool,
+    most_noise: float,
 ) -> Readings:
-    """From decisions where a symbol lies on its constellation; if it ``searches``, elsewhere too.
+    """From decisions where a symbol lies on its constellation, and by a search elsewhere.
 
-    Decisions on a symbol that has turned too far confirm whatever phase they were made with.
+    Decisions on a symbol that has turned too far confirm whatever phase they were made with. With
+    more than ``most_noise`` cells of noise, there is no search.
     """
     points, weights = nearest_points(seen, modulation), used * reading.is_qam / variance
     products, complete = points.conj() * seen, power(points) * weights
@@ -169,10 +169,10 @@ def decided_readings(
     readings = Readings(*(part.cpu().double() for part in found))
     is_sharp = (
         masked_mean(variance.flatten(2), (used / variance).flatten(2))
-        < _WASHED_OUT * modulation.cell
+        < most_noise * modulation.cell
     )
     is_open = ((~locked & used.any(-1)).any(-1) & is_sharp).any(-1)
-    if not searches or not holds(is_open):
+    if not holds(is_open):
         return readings
     searched = _searched(
         seen[is_open], variance[is_open], used[is_open], of_trials(modulation, is_open)
@@ -195,10 +195,12 @@ def like_a_neighbour(
     usual = masked_quantile(own, used.any(-1), 0.5).clamp_min(TINY)
     if not holds(stray := own > _STRAY * usual):
         return found
+    time = torch.arange(course.shape[-1], device=course.device)
     for side in (1, -1):
-        change = course.roll(side, -1) - course
+        change = course[..., (time + side).clamp(0, len(time) - 1)] - course
         gain, phase, _ = change.to(own).unbind(2)
-        fits = stray & (miss(seen * ((-gain).exp() * phasor(-phase))[..., None]) < own / _STRAY)
+        moved = miss(seen * ((-gain).exp() * phasor(-phase))[..., None])
+        fits = stray & (moved * (2 * gain).exp().clamp_min(1) < own / _STRAY)  # not by shrinking
         precision = (fits * used.sum(-1) / usual)[:, :, None].to(course).expand_as(course)
         found = found.or_else(Readings(change, precision))
     return found

@@ -38,13 +38,11 @@ def thinned(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Slot, Estimate[Tens
     if narrowest < 2 * _ENOUGH_CARRIERS:
         return slot, estimate
     some = slice(None, None, narrowest // _ENOUGH_CARRIERS | 1)
-    y, pilots, is_data, cfr, error_var = (
-        part[..., some]
-        for part in (slot.y, slot.pilots, slot.is_data, estimate.cfr, estimate.error_var)
-    )
+    y, pilots, is_data = (part[..., some] for part in (slot.y, slot.pilots, slot.is_data))
+    grids = {name: getattr(estimate, name) for name in ("cfr", "error_var", "symbols")}
     return (
         replace(slot, y=y, pilots=pilots, is_data=is_data),
-        replace(estimate, cfr=cfr, error_var=error_var),
+        replace(estimate, **{name: x[..., some] for name, x in grids.items() if x is not None}),
     )
 
 

@@ -62,8 +62,9 @@ def unwrapped(pilots: Readings, data: Readings | None) -> Unwrapped:
         own += ((candidates.gather(-1, best)[..., 0] - own) / period).round() * period
     ambiguity = torch.zeros_like(pilots.values)
     since = torch.arange(phase.shape[-1], device=phase.device) - first
-    is_read = (precision > 0).sum(-1, keepdim=True) > 1  # one symbol leaves every rate open
-    ambiguity[:, :, PHASE] = _ambiguity(chance, rates, best, since) * is_read
+    if data is not None:  # until they are read, the data may yet settle it
+        is_read = (precision > 0).sum(-1, keepdim=True) > 1  # one symbol leaves every rate open
+        ambiguity[:, :, PHASE] = _ambiguity(chance, rates, best, since) * is_read
     return Unwrapped(
         pilots._replace(values=results[0]), data and data._replace(values=results[1]), ambiguity
     )

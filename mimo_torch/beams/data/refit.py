@@ -32,16 +32,19 @@ _PROGRESS = 0.97  # of the unexplained power: a pass that leaves more has settle
 _NOISE_MARGIN = 1.05
 _LEAST_GAP = 2  # rounds from one detection to the next
 _MOST_ATTEMPTS = 3
+# The noise, in cells, up to which a symbol's phase is searched for. A channel that was fitted to
+# the data draws the search to its own phases, so later searches need clearer points.
+_FIRST_SEARCH, _LATER_SEARCH = 1.5, 0.5
 _MOVED = 0.05  # of the mean squared distance to the nearest point
 _NEWLY_REACHED = 0.005  # the change in the share of a user's elements that are taken as QAM
 
 
 class _Pass(NamedTuple):
-    """A state, the data as its channel shows them, and what they have shown of the radios."""
+    """A state, the data as its channel shows them, and the radio as they showed it blindly."""
 
     state: State
     detected: Detected
-    readings: Readings
+    blind: Readings
 
 
 def fit_data(
@@ -113,31 +116,26 @@ def _acquired(problem: Problem, state: State) -> _Pass:
     variance, used = view.variance - view.wobble * is_data, is_data & view.undisturbed[:, None]
     blind = blind_readings(view.seen, variance, used, problem.frequency).to(used.device)
     blind = blind.on_top_of(course_of(problem, state))
-    state, no_spill = followed(problem, state, blind), torch.zeros_like(view.seen)
-    return _detected(state, blind, problem, no_spill, searches=True)
+    state = followed(problem, state, blind)
+    return _detected(state, blind, problem, torch.zeros_like(view.seen), _FIRST_SEARCH)
 
 
 def _detected(
-    state: State, earlier: Readings, problem: Problem, spill: Tensor, searches: bool = False
+    state: State, blind: Readings, problem: Problem, spill: Tensor, most_noise: float
 ) -> _Pass:
-    """Detect, and follow the radios; again while that moves the symbols.
+    """Detect, and follow the radios; again while that moves the symbols."""
 
-    A channel that was fitted to the data draws a search to its own phases, so only the first
-    detection ``searches``.
-    """
+    def again(last: _Pass, problem: Problem) -> _Pass:
+        return _attempt(last.state, last.blind, problem, last.detected.spill, most_noise)
 
-    def again(last: _Pass, earlier: Readings, problem: Problem) -> _Pass:
-        return _attempt(last.state, earlier, problem, last.detected.spill, searches)
-
-    now = _attempt(state, earlier, problem, spill, searches)
+    now = _attempt(state, blind, problem, spill, most_noise)
     for _ in range(_MOST_ATTEMPTS - 1):
-        now = updated(now.state.unsettled, again, now, earlier, problem)
-    state = replace(now.state, unsettled=torch.ones_like(state.unsettled))
-    return _Pass(state, now.detected, now.readings if searches else earlier)
+        now = updated(now.state.unsettled, again, now, problem)
+    return now._replace(state=replace(now.state, unsettled=torch.ones_like(state.unsettled)))
 
 
 def _attempt(
-    state: State, earlier: Readings, problem: Problem, spill: Tensor, searches: bool
+    state: State, blind: Readings, problem: Problem, spill: Tensor, most_noise: float
 ) -> _Pass:
     found = detect(problem, state.channel, state.noise, spill)
     used, frequency = problem.slot.is_data & found.undisturbed[:, None], problem.frequency
@@ -148,17 +146,17 @@ def _attempt(
         used,
         found.modulation,
         frequency,
-        searches,
+        most_noise,
     )
     course = course_of(problem, state)
     stepped = like_a_neighbour(found.seen, used, found.modulation, course)
-    readings = stepped.or_else(decided.to(used.device)).on_top_of(course).or_else(earlier)
-    after = followed(problem, state, readings)
+    decided = stepped.or_else(decided.to(used.device)).on_top_of(course)
+    after = followed(problem, state, decided.or_else(blind))
     assert state.channel is not None and after.channel is not None
     change = after.channel.radio.values - state.channel.radio.values
     moved = Radio(change, change**2).doubt(frequency) + power(found.spill - spill)
     moved = (moved * used).mean(-1).amax(-1) / found.modulation.cell
-    return _Pass(replace(after, unsettled=(moved > _MOVED).any(1)), found, readings)
+    return _Pass(replace(after, unsettled=(moved > _MOVED).any(1)), found, blind)
 
 
 def _pass(before: _Pass, problem: Problem) -> _Pass:
@@ -167,7 +165,9 @@ def _pass(before: _Pass, problem: Problem) -> _Pass:
     state = with_spread(
         problem, with_fit(state, fit, channel), fit, _evidence(problem, before.detected)
     )
-    state, detected, readings = _detected(state, before.readings, problem, before.detected.spill)
+    state, detected, blind = _detected(
+        state, before.blind, problem, before.detected.spill, _LATER_SEARCH
+    )
     left, spare = detected.unexplained, spare_antennas(slot).flatten(1) / slot.y.shape[1]
     expected = masked_mean(spare, slot.is_data.any(1).flatten(1)) * state.noise.level
     improves = (left < _PROGRESS * before.detected.unexplained) & (left > _NOISE_MARGIN * expected)
@@ -175,9 +175,7 @@ def _pass(before: _Pass, problem: Problem) -> _Pass:
         (x.reading.is_qam * x.in_reach[:, None]).mean(2) for x in (detected, before.detected)
     )
     reached = (now - then).abs().mean(-1).amax(-1)
-    return _Pass(
-        replace(state, unsettled=improves | (reached > _NEWLY_REACHED)), detected, readings
-    )
+    return _Pass(replace(state, unsettled=improves | (reached > _NEWLY_REACHED)), detected, blind)
 
 
 def _evidence(problem: Problem, detected: Detected) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mimo_torch.beams.delay_search import missed_power, on_delays, proven_profile, sharpened
 from mimo_torch.beams.directions import BeamMap, beam_round, opened
-from mimo_torch.beams.fit import OPTIMISM, Fit
+from mimo_torch.beams.fit import Fit
 from mimo_torch.beams.memory.looks import corrections, radio_factor
 from mimo_torch.beams.memory.record import LOOKS, Map, Record
 from mimo_torch.beams.model.motion import modes_of
@@ -109,7 +109,7 @@ def window_fit(record: Record, setting: Setting, sharing: FixedSharing, rounds: 
     usual, misfit = _misfits((seen - fitted)[:, -_WITNESSES:], weights[:, -_WITNESSES:], beams)
     variance = fit.operator.steering.variance(fit.posterior.covariance, modes.shapes[:, :, LOOKS:])
     level = (power(fit.responses[:, :, 0]).mean(-1) * in_span(weights.sum(1) > 0)).amax(-1)
-    error = variance[:, 0] * (OPTIMISM * beams.gain**beams.overfit * usual[:, None])[..., None]
+    error = variance[:, 0] * (fit.optimism * beams.gain**beams.overfit * usual[:, None])[..., None]
     motion = (level[:, None] * modes.unmodelled[:, 0, LOOKS:])[..., None]
     # The newest look alone shows its own gain, phase and slope.
     alignment = _RADIO_SAMPLES * noise.level / (len(panel.order) * weights[:, -1].sum(-1))
