@@ -24,9 +24,14 @@ def on_pilot_scale(problem: Problem, state: State, channel: Channel, detected: D
     pilots, noise = state.pilots, state.noise
     each = noise.whitened(pilots.sent[..., None] * channel.at(problem.frequency, pilots.times))
     residual = noise.whitened(pilots.y) - each.sum(3)
-    along = (each.conj() * residual[:, :, :, None]).real.sum((1, 2, 4))
-    is_open = detected.modulation.gain != 1
-    factor, variance = pilot_scale(along, power(each).sum((1, 2, 4)), noise.level[:, None], is_open)
+    products, total = (
+        (each.conj() * residual[:, :, :, None]).real.sum(4),
+        power(each).sum((1, 2, 4)),
+    )
+    along, is_open = products.sum((1, 2)), detected.modulation.gain != 1
+    # A radio's own distortion lies along its channel, where all antennas hear the same.
+    scatter = 2 * products.square().sum((1, 2)) / total.clamp_min(TINY)
+    factor, variance = pilot_scale(along, total, scatter.maximum(noise.level[:, None]), is_open)
     error = (channel.power(noise, problem.slot.is_sent) * variance).to(along)[..., None, None]
     errors = channel.errors._replace(calibration=error)
     return channel._replace(shapes=channel.shapes * factor[..., None, None], errors=errors)
