@@ -48,7 +48,7 @@ def on_delays(
     allowed: Tensor,
     noise: Noise,
     fill: bool,
-    twice: bool = True,
+    updates: int = 2,
 ) -> Fit:
     """Lay a grid of delays over the ``profile``, as ``choose_delays`` does, and fit it."""
     weights = equations.weights[:, :, 0]
@@ -56,10 +56,10 @@ def on_delays(
     delays, level = choose_delays(profile, allowed, weights, fill, is_clear)
     operator = Operator.of(equations, Steering(delays, weights.shape[-1], equations.known.y.dtype))
     level = level.double().maximum(_FAINT * operator.delay_noise(noise)) * delays.live
-    return started(operator, noise, level, twice)
+    return started(operator, noise, level, updates)
 
 
-def sharpened(fit: Fit, noise: Noise) -> Fit:
+def sharpened(fit: Fit, noise: Noise, updates: int = 1) -> Fit:
     """With the delays moved onto the paths."""
     operator, carriers = fit.operator, fit.responses.shape[1]
     gains = noise.whitened(fit.posterior.gains[:, :, 0])
@@ -68,7 +68,7 @@ def sharpened(fit: Fit, noise: Noise) -> Fit:
     )
     steering = Steering(delays, carriers, fit.responses.dtype)
     return started(
-        Operator.of(operator.equations, steering, operator.coupling), noise, level, twice=False
+        Operator.of(operator.equations, steering, operator.coupling), noise, level, updates
     )
 
 

@@ -84,7 +84,7 @@ class Fit:
     posterior: Posterior
     responses: Tensor
     noise_var: Tensor
-    surprise: Tensor | None = None
+    surprise: Tensor
 
     @property
     def freedom(self) -> Tensor:
@@ -121,7 +121,7 @@ def revised(fit: Fit, known: Known) -> Fit:
 def solved(fit: Fit, antennas: AntennaStep | None = None) -> Fit:
     """The step across delays, under the fit's belief; then settled with the ``antennas``' step."""
     operator, belief = fit.operator, fit.belief
-    gradient = operator.equations.gradient(fit.responses)
+    gradient = operator.steering.adjoint(operator.equations.gradient(fit.responses))
     posterior, noise_var = _posterior(operator, fit.noise, belief, fit.posterior.gains, gradient)
     if antennas is not None:
         posterior, belief = antennas.settled(posterior, belief)
@@ -131,16 +131,17 @@ def solved(fit: Fit, antennas: AntennaStep | None = None) -> Fit:
     )
 
 
-def relevelled(fit: Fit) -> Fit:
-    """MacKay's update of each delay's power. A delay fades unless it explains more than chance."""
-    gains, determined = fit.posterior.gains, fit.posterior.determined
-    found = power(fit.noise.whitened(gains)).mean(-1) / fit.belief.variance.clamp_min(TINY)
+def updated_level(
+    level: Tensor, belief: Belief, posterior: Posterior, noise: Noise
+) -> tuple[Tensor, Tensor]:
+    """MacKay's update, and the ``surprise``. A delay fades unless it explains more than chance."""
+    gains, determined = posterior.gains, posterior.determined
+    found = power(noise.whitened(gains)).mean(-1) / belief.variance.clamp_min(TINY)
     chance = 1 + gains.shape[-1] ** -0.5
     ratio = (found.sum(2) / determined.sum(2) / chance).clamp(_SMALLEST_STEP, _LARGEST_STEP)
-    weight, level = fit.level[:, :, None], fit.level * ratio**_STRIDE
+    weight = level[:, :, None]
     surprise = (found * weight).sum(-1) / (determined * weight).sum(-1).clamp_min(TINY**2)
-    belief = Belief(fit.belief.mean, _white_variance(fit.operator, level))
-    return replace(fit, level=level, belief=belief, surprise=surprise)
+    return level * ratio**_STRIDE, surprise
 
 
 def channel_of(problem: Problem, state: State, fit: Fit, optimism: Tensor | float = 1.0) -> Channel:
@@ -155,10 +156,10 @@ def channel_of(problem: Problem, state: State, fit: Fit, optimism: Tensor | floa
     return channel.with_radio_error(problem, fit.noise)
 
 
-def started(operator: Operator, noise: Noise, level: Tensor, twice: bool) -> Fit:
-    """One or two rounds without directions, from no gains at all."""
-    matched = operator.equations.matched
-    gains = operator.gram.new_zeros(*operator.gram.shape[:-1], matched.shape[-1])
+def started(operator: Operator, noise: Noise, level: Tensor, updates: int) -> Fit:
+    """So many solves without directions, each with an update of the ``level``."""
+    gradient = operator.steering.adjoint(operator.equations.matched)
+    gains = torch.zeros_like(gradient)
     belief = Belief(gains, _white_variance(operator, level))
     # The cost of one joint block is cubic in its size, and its gain grows with the load.
     snr = (level.detach() / operator.delay_noise(noise)).amax(-1, keepdim=True)
@@ -167,10 +168,15 @@ def started(operator: Operator, noise: Noise, level: Tensor, twice: bool) -> Fit
     )
     if holds(_load(operator, noise, belief).clamp_max(1) > bearable):
         operator = replace(operator, joint=operator.steering.joint_gram(operator.equations))
-    posterior, noise_var = _posterior(operator, noise, belief, gains, matched)
-    responses = operator.steering.responses(posterior.gains)
-    fit = Fit(operator, noise, level, belief, posterior, responses, noise_var)
-    return relevelled(solved(relevelled(fit)) if twice else fit)
+    for _ in range(updates):
+        posterior, noise_var = _posterior(operator, noise, belief, gains, gradient)
+        # At a solution the data pull as hard as the prior, which spares a pass over the carriers.
+        gains = posterior.gains
+        gradient = gains * (noise_var[..., None] / belief.variance.clamp_min(TINY))[..., None]
+        level, surprise = updated_level(level, belief, posterior, noise)
+        belief = belief._replace(variance=_white_variance(operator, level))
+    responses = operator.steering.responses(gains)
+    return Fit(operator, noise, level, belief, posterior, responses, noise_var, surprise)
 
 
 def _posterior(
@@ -191,8 +197,7 @@ def _posterior(
         else operator.joint * precision[:, :1, :1]
     )
     coupled_share = (_LOAD_MARGIN * load.flatten(1).amax(-1)).clamp_max(1)
-    gradient = steering.adjoint(gradient) * precision
-    return across_delays(belief, gram, start, gradient, whole, coupled_share), noise_var
+    return across_delays(belief, gram, start, gradient * precision, whole, coupled_share), noise_var
 
 
 def _load(operator: Operator, noise: Noise, belief: Belief) -> Tensor:

@@ -136,7 +136,6 @@ def _fit_and_noise(
 
 def with_spread(problem: Problem, state: State, fit: Fit, evidence: Tensor | float = 1.0) -> State:
     """``evidence`` is the share of the fit's samples that are new."""
-    assert fit.surprise is not None
     weights = fit.operator.equations.weights[:, :, 0]
     own = common_parts(fit.noise.whitened(fit.by_user), weights, problem.frequency)[1]
     antennas, level = len(problem.panel.order), fit.level

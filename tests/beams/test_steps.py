@@ -14,7 +14,7 @@ from slot_links import combs, dmrs, draw
 from mimo_torch import Topology
 from mimo_torch.beams.coupling import Coupling
 from mimo_torch.beams.data.detection import detect
-from mimo_torch.beams.fit import channel_of, relevelled, solved
+from mimo_torch.beams.fit import channel_of, solved, updated_level
 from mimo_torch.beams.model.noise import learned_noise, spiked
 from mimo_torch.beams.physics import FINE
 from mimo_torch.beams.pilot_fit import fit_pilots
@@ -90,14 +90,17 @@ def test_the_predicted_error_is_the_posterior_variance():
     tones = np.exp(-2j * np.pi * np.outer(range(48), delays.steps[0, 0]) / FINE / 48)
     rows = np.einsum("tj,kd->tkjd", fit.operator.modes.shapes[0, 0], tones).reshape(14, 48, -1)
     wanted = np.einsum("tki,ij,tkj->tk", rows, covariance, rows.conj()).real
-    assert_allclose(channel_of(problem, state, fit).errors.noise[0, 0], 1.1 * gain * wanted, 0.02)
+    assert_allclose(
+        channel_of(problem, state, fit).errors.noise[0, 0], (1 + 0.9 / 4) * gain * wanted, 0.02
+    )
 
 
 def test_the_levels_follow_mackays_rule():
     fit = solved(pilots_fit(draw(rng(2), combs(rng(2), 1, 48, times=(2,)), (2, 2), 15))[2])
     (mean, covariance), prior = dense_posterior(fit), fit.level.flatten().numpy()
     ratio = np.mean(abs(mean) ** 2, 1) / (prior - covariance.diagonal().real) / (1 + 4**-0.5)
-    assert_allclose(relevelled(fit).level.flatten(), prior * ratio.clip(0.01, 1e3) ** 1.3, 1e-4)
+    level = updated_level(fit.level, fit.belief, fit.posterior, fit.noise)[0]
+    assert_allclose(level.flatten(), prior * ratio.clip(0.01, 1e3) ** 1.3, 1e-4)
 
 
 def test_the_load_is_the_coherence_with_the_other_users_delays():

@@ -94,7 +94,7 @@ def window_fit(record: Record, setting: Setting, sharing: FixedSharing, rounds: 
         profile = profile + _scanned(equations, setting) * is_cold[:, None, None]
     for _ in range(1 + holds(is_cold)):
         allowed = setting.allowed[:, None] | (profile > 0)
-        fit = on_delays(equations, profile, allowed, noise, fill=False, twice=holds(is_cold))
+        fit = on_delays(equations, profile, allowed, noise, fill=False, updates=1 + holds(is_cold))
         regular = repeats(equations.weights[:, :, 0] > 0)
         missed = missed_power(equations, fit.responses, noise, allowed, regular)
         profile = proven_profile(fit) + missed
@@ -163,7 +163,6 @@ def _learned_spread(spread: Tensor, beams: BeamMap) -> Tensor:
     Each determined gain counts alike, or a still line of sight would hide the other paths' motion.
     """
     fit = beams.fit
-    assert fit.surprise is not None
     found, expected = fit.surprise * fit.freedom, fit.freedom
     if beams.antennas is not None:
         cells, white = (part[:, :, None] for part in beams.prior)
