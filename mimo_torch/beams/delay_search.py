@@ -61,12 +61,12 @@ def on_delays(
 
 def sharpened(fit: Fit, noise: Noise, updates: int = 1) -> Fit:
     """With the delays moved onto the paths."""
-    operator, carriers = fit.operator, fit.responses.shape[1]
+    operator, carriers = fit.operator, fit.operator.steering.carriers
     gains = noise.whitened(fit.posterior.gains[:, :, 0])
     delays, level = onto_paths(
         operator.steering.delays, fit.level, gains, operator.gram[:, :, 0], carriers
     )
-    steering = Steering(delays, carriers, fit.responses.dtype)
+    steering = Steering(delays, carriers, operator.steering.matrix.dtype)
     return started(
         Operator.of(operator.equations, steering, operator.coupling), noise, level, updates
     )
@@ -82,7 +82,9 @@ def proven_profile(fit: Fit) -> Tensor:
     nearby = (operator.overlap @ fit.level[..., None].to(operator.overlap))[..., 0]
     noise = operator.delay_noise(fit.noise)
     worth = (nearby > _NEGLIGIBLE * noise) & (fit.level > (_OUTSHONE * nearby).minimum(noise))
-    return on_grid(operator.steering.delays, fit.level * worth, fit.responses.shape[1]).to(nearby)
+    return on_grid(operator.steering.delays, fit.level * worth, operator.steering.carriers).to(
+        nearby
+    )
 
 
 def _in_modes(channel: Channel, modes: Modes, radio: Radio) -> Tensor:

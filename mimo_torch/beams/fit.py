@@ -1,6 +1,8 @@
 """The Gaussian posterior on one grid of delays, and the update of their powers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -61,6 +63,9 @@ class Operator:
         """``[trials, users]``: of what is known."""
         return self.equations.weights[:, :, 0].sum(-1).clamp_min(TINY)
 
+    def synthesis(self, gains: Tensor) -> Callable[[], Tensor]:
+        return cache(lambda: self.steering.responses(gains))
+
     def delay_noise(self, noise: Noise) -> Tensor:
         """``[trials, users, 1]``: the noise on the gain of one delay."""
         return (noise.level[:, None] / self.energy)[..., None]
@@ -72,9 +77,10 @@ class Fit:
 
     Attributes:
         level: ``[trials, users, delays]``, the prior power of each delay at one antenna.
-        responses: ``[trials, carriers, users x modes, antennas]``, of the posterior's gains.
+        synthesis: makes the ``responses`` once, if they are needed at all.
         noise_var: ``[trials, users, modes]``, with the errors of the other users and modes.
         surprise: ``[trials, users, modes]``, each mode's energy over what the prior expected.
+        gradient: of the misfit at the posterior's gains, shaped like them; None if not at hand.
     """
 
     operator: Operator
@@ -82,9 +88,15 @@ class Fit:
     level: Tensor
     belief: Belief
     posterior: Posterior
-    responses: Tensor
+    synthesis: Callable[[], Tensor]
     noise_var: Tensor
     surprise: Tensor
+    gradient: Tensor | None
+
+    @property
+    def responses(self) -> Tensor:
+        """``[trials, carriers, users x modes, antennas]``, of the posterior's gains."""
+        return self.synthesis()
 
     @property
     def freedom(self) -> Tensor:
@@ -94,7 +106,7 @@ class Fit:
     @property
     def optimism(self) -> float:
         """The real error over the posterior variance: a delay's power has one sample an antenna."""
-        return 1 + _OPTIMISM / self.responses.shape[-1]
+        return 1 + _OPTIMISM / self.posterior.gains.shape[-1]
 
     @property
     def mean_error(self) -> Tensor:
@@ -115,19 +127,20 @@ def revised(fit: Fit, known: Known) -> Fit:
     operator = replace(
         old, equations=equations, gram=old.steering.gram(equations.weights), joint=joint
     )
-    return solved(replace(fit, operator=operator))
+    return solved(replace(fit, operator=operator, gradient=None))
 
 
 def solved(fit: Fit, antennas: AntennaStep | None = None) -> Fit:
     """The step across delays, under the fit's belief; then settled with the ``antennas``' step."""
-    operator, belief = fit.operator, fit.belief
-    gradient = operator.steering.adjoint(operator.equations.gradient(fit.responses))
+    operator, belief, gradient = fit.operator, fit.belief, fit.gradient
+    if gradient is None:
+        gradient = operator.steering.adjoint(operator.equations.gradient(fit.responses))
     posterior, noise_var = _posterior(operator, fit.noise, belief, fit.posterior.gains, gradient)
     if antennas is not None:
         posterior, belief = antennas.settled(posterior, belief)
-    responses = operator.steering.responses(posterior.gains)
-    return replace(
-        fit, belief=belief, posterior=posterior, responses=responses, noise_var=noise_var
+    synthesis = operator.synthesis(posterior.gains)
+    return Fit(
+        operator, fit.noise, fit.level, belief, posterior, synthesis, noise_var, fit.surprise, None
     )
 
 
@@ -175,8 +188,8 @@ def started(operator: Operator, noise: Noise, level: Tensor, updates: int) -> Fi
         gradient = gains * (noise_var[..., None] / belief.variance.clamp_min(TINY))[..., None]
         level, surprise = updated_level(level, belief, posterior, noise)
         belief = belief._replace(variance=_white_variance(operator, level))
-    responses = operator.steering.responses(gains)
-    return Fit(operator, noise, level, belief, posterior, responses, noise_var, surprise)
+    synthesis = operator.synthesis(gains)
+    return Fit(operator, noise, level, belief, posterior, synthesis, noise_var, surprise, gradient)
 
 
 def _posterior(

@@ -109,7 +109,7 @@ class Steering:
     """From ``gains [trials, users, modes, delays, antennas]`` to the modes' responses, and back."""
 
     def __init__(self, delays: Delays, carriers: int, dtype: torch.dtype) -> None:
-        self.delays, self.size = delays, FINE * carriers
+        self.delays, self.carriers, self.size = delays, carriers, FINE * carriers
         # A delay's response is the product of a coarse and a fine part, which is quick to build.
         side = math.isqrt(carriers) + 1
         index = torch.arange(side, device=delays.steps.device)[:, None] * delays.steps[:, :, None]
@@ -161,7 +161,7 @@ class Steering:
         users, modes, delays = shapes.shape[1], shapes.shape[-1], self.delays.steps.shape[-1]
         if covariance.shape[1:4] == (users, modes, delays):
             forms = quadratic_forms(covariance.mT, self.delays.steps[:, :, None], self.size)
-            return shapes**2 @ forms[..., : self.size // FINE].clamp_min(0)
+            return shapes**2 @ forms[..., : self.carriers].clamp_min(0)
         own = covariance.reshape(-1, *(users, modes, delays) * 2).diagonal(dim1=1, dim2=4)
         tones = self._exact_matrix()
         halves = torch.einsum("bukd,bidjeu->bukije", tones, own)
@@ -170,6 +170,28 @@ class Steering:
 
     def _exact_matrix(self) -> Tensor:
         """``matrix`` in double precision, which nearly dependent delays need."""
-        carrier = torch.arange(self.size // FINE, device=self.delays.steps.device)[:, None]
+        carrier = torch.arange(self.carriers, device=self.delays.steps.device)[:, None]
         turns = (carrier * self.delays.steps[:, :, None] % self.size).double()
         return phasor(turns * (-2 * math.pi / self.size)) * self.delays.live[:, :, None]
+
+
+def normal_equations(
+    y: Tensor, responses: Tensor, shapes: Tensor, factor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """``H^H H`` and ``H^H y`` with the users first, then ``[trials, symbols, carriers]``.
+
+    H is the ``responses`` in the modes' ``shapes``, times ``factor [trials, users, symbols,
+    carriers]``.
+    """
+    blocks, shapes, responses = responses.shape[2:4], shapes.to(y.dtype), responses.flatten(2, 3)
+    conjugate = responses.conj().resolve_conj()
+    of_modes = (conjugate @ responses.mT).unflatten(2, blocks).unflatten(-1, blocks)
+    pairs = shapes.conj()[:, :, None, :, :, None] * shapes[:, None, :, :, None]
+    gram = torch.einsum("buvtji,bkujvi->uvbtk", pairs, of_modes)
+    matched = torch.einsum(
+        "butj,bkujt->ubtk", shapes.conj(), (conjugate @ y.mT).unflatten(2, blocks)
+    )
+    factor = factor.transpose(0, 1)
+    return gram.contiguous() * (
+        factor.conj()[:, None] * factor
+    ), matched.contiguous() * factor.conj()

@@ -41,32 +41,30 @@ _REACH = 2.2  # of a search, in those deviations
 _STRAYS = 1e-3  # the density of elements that hold no QAM
 
 
-def pilot_readings(fitted: Tensor, y: Tensor, distortion: Tensor, frequency: Tensor) -> Readings:
+def pilot_readings(gram: Tensor, matched: Tensor, frequency: Tensor) -> Readings:
     """By least squares on each symbol, for all users together.
 
-    Args:
-        fitted: complex ``[trials, users, symbols, carriers, antennas]``, the pilots as predicted.
-        y: as received, without the users.
-        distortion: ``[trials, symbols, carriers]``, the noise and the estimate's error.
+    With F the pilots as predicted at the antennas, ``gram [users, users, trials, symbols,
+    carriers]`` is ``F^H F`` and ``matched``, with one axis of users, is ``F^H y``. Both are over
+    the noise and the estimate's error.
     """
-    root = distortion.rsqrt()[..., None]
-    rows = (fitted * root[:, None]).transpose(1, 2)
-    flat, left = rows.flatten(3), y * root - rows.sum(2)
-    gram = (flat.conj() @ flat.mT).cpu().to(torch.complex128)  # small, and not every device can
-    own = gram.diagonal(dim1=-2, dim2=-1)
+    left = matched - gram.sum(1)
+    # These systems are small, and not every device has doubles.
+    system, pull = (x.sum(-1).cpu().to(torch.complex128) for x in (gram, left))
+    system = system.permute(2, 3, 0, 1)
+    own = system.diagonal(dim1=-2, dim2=-1)
     present = own.real > 0
     own += _RIDGE * own + 1
-    inverse = torch.linalg.inv_ex(gram).inverse
-    matched = (flat.conj() @ left.flatten(2)[..., None]).cpu().to(inverse.dtype)
-    change = (inverse @ matched)[..., 0]
+    inverse = torch.linalg.inv_ex(system).inverse
+    change = (inverse @ pull.movedim(0, -1)[..., None])[..., 0]
     information = 2 * (1 / inverse.diagonal(dim1=-2, dim2=-1).real - 1).clamp_min(0) * present
 
-    step = change.to(rows.dtype).to(rows.device)[..., None, None]
-    left, rows = left - (rows * step).sum(2), rows * (1 + step)
-    strength = power(rows).sum(-1)
+    step = change.to(gram.dtype).to(gram.device).movedim(-1, 0)[..., None]
+    left = ((left - (gram * step).sum(1)) * (1 + step).conj()).movedim(0, 2)
+    strength = (gram.diagonal().real.movedim(-1, 0) * power(1 + step)).movedim(0, 2)
     lever = frequency[:, None] - masked_mean(frequency[:, None], strength)[..., None]
     moment = (strength * lever**2).sum(-1)
-    slope = ((rows.conj() * left[:, :, None]).imag.sum(-1) * lever).sum(-1) / moment.clamp_min(TINY)
+    slope = (left.imag * lever).sum(-1) / moment.clamp_min(TINY)
     size = (1 + change).abs().clamp_min(TINY)
     information = information * size**2 * (size**2 > 1 / _LARGEST_GAIN**2)
     values = size.log(), (1 + change).angle(), slope.cpu().double()
@@ -259,9 +257,10 @@ def pilot_radio(slot: Slot, cfr: Tensor, distortion: Tensor) -> tuple[Tensor, Te
     times = slot.clear_pilots.any(-1).any(1).any(0).nonzero()[:, 0].tolist()
     frequency, y = band_position(slot.is_sent, distortion.dtype), sampled(slot.y[:, :, times])
     fitted = sampled(cfr[:, :, :, times], 2) * slot.clear_pilots[:, :, None, times]
-    found = pilot_readings(
-        fitted.movedim(2, -1), y.movedim(1, -1), distortion[:, None, None], frequency
-    )
+    weighted = fitted.conj() / distortion[:, None, None, None, None]
+    gram = torch.stack([(weighted * own[:, None]).sum(2) for own in fitted.unbind(1)], 2)
+    matched = (weighted * y[:, None]).sum(2)
+    found = pilot_readings(gram.movedim(0, 2), matched.transpose(0, 1), frequency)
     pilots = unwrapped(found.on_symbols(times, slot.y.shape[2]), None)[0]
     width = band_width(frequency, slot.is_sent).cpu().double()
     radio, total = tracked(pilots, None, 0 * width, width, cfr.shape[-1])

@@ -12,7 +12,7 @@ from torch import Tensor
 from mimo_torch.batches import mapped
 from mimo_torch.beams.data.spill import spill_of
 from mimo_torch.beams.model.noise import Noise
-from mimo_torch.beams.physics import Known
+from mimo_torch.beams.physics import Known, normal_equations
 from mimo_torch.beams.state import Channel, Problem
 from mimo_torch.complexmath import TINY, energy, power
 from mimo_torch.ofdm.bits import soft_bits_of_users, soft_symbols
@@ -99,13 +99,9 @@ class Linear(NamedTuple):
 def linear_view(problem: Problem, channel: Channel, noise: Noise, size: Tensor) -> Linear:
     """``size [trials, users, symbols, carriers]`` is the power of the data."""
     pilots, is_data, errors = problem.slot.pilots, problem.slot.is_data, channel.errors
-    y, turn = noise.whitened(problem.y), channel.radio.factor(problem.frequency).transpose(0, 1)
-    gram, matched = normal_equations(y, noise.whitened(channel.responses), channel.shapes)
-    gram, matched, antennas = (
-        gram * (turn.conj()[:, None] * turn),
-        matched * turn.conj(),
-        y.shape[-1],
-    )
+    y = noise.whitened(problem.y)
+    turn, antennas = channel.radio.factor(problem.frequency), y.shape[-1]
+    gram, matched = normal_equations(y, noise.whitened(channel.responses), channel.shapes, turn)
     # A radio's error lies wholly along its own channel, and disturbs no other user.
     error = errors._replace(radio=None).total()
     distortion = noise.level.to(error)[:, None, None] + (error * (size + power(pilots))).sum(1)
@@ -221,19 +217,6 @@ def soft_bits(problem: Problem, detected: Detected) -> Tensor:
     )
     found = soft_bits_of_users(detected.seen / gain, variance / gain**2, order)
     return found * is_data[..., None]
-
-
-def normal_equations(y: Tensor, responses: Tensor, shapes: Tensor) -> tuple[Tensor, Tensor]:
-    """``H^H H`` and ``H^H y`` with the users first, then ``[trials, symbols, carriers]``."""
-    blocks, shapes, responses = responses.shape[2:4], shapes.to(y.dtype), responses.flatten(2, 3)
-    conjugate = responses.conj().resolve_conj()
-    of_modes = (conjugate @ responses.mT).unflatten(2, blocks).unflatten(-1, blocks)
-    pairs = shapes.conj()[:, :, None, :, :, None] * shapes[:, None, :, :, None]
-    gram = torch.einsum("buvtji,bkujvi->uvbtk", pairs, of_modes)
-    matched = torch.einsum(
-        "butj,bkujt->ubtk", shapes.conj(), (conjugate @ y.mT).unflatten(2, blocks)
-    )
-    return gram.contiguous(), matched.contiguous()
 
 
 def _in_reach(wobble: Tensor, modulation: Modulation) -> Tensor:

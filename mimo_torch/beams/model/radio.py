@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.model.motion import common_course, common_parts
+from mimo_torch.beams.physics import normal_equations
 from mimo_torch.beams.state import Problem, State
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.signals.radio import GAIN, PHASE, Radio, Readings, band_width, tracked
@@ -109,15 +110,14 @@ def _read_pilots(problem: Problem, state: State, course: Tensor) -> Readings:
     channel, pilots, noise, times = state.channel, state.pilots, state.noise, state.pilots.times
     is_dense, shapes = problem.slot.dense_pilots.any(-1), channel.shapes
     first = (torch.arange(shapes.shape[-1], device=shapes.device) == 0).to(shapes)
-    expected = channel._replace(shapes=shapes.where(is_dense[..., None], first))
-    fitted = noise.whitened(pilots.sent[..., None] * expected.at(problem.frequency, times))
+    shapes = shapes.where(is_dense[..., None], first)[:, :, times]
+    sent, responses = pilots.sent.permute(0, 3, 2, 1), noise.whitened(channel.responses)
+    factor = sent * channel.radio.factor(problem.frequency, times)
+    gram, matched = normal_equations(noise.whitened(pilots.y), responses, shapes, factor)
     error = channel.errors._replace(radio=None).total()[:, :, times]
-    levels = power(noise.whitened(channel.responses[:, :, :, 1:])).mean(-1).permute(0, 2, 3, 1)
+    levels = power(responses[:, :, :, 1:]).mean(-1).permute(0, 2, 3, 1)
     error = error + channel.shapes[:, :, times, 1:].to(error) ** 2 @ levels
-    distortion = (error * power(pilots.sent).permute(0, 3, 2, 1)).sum(1) + noise.level[
-        :, None, None
-    ].to(error)
-    y = noise.whitened(pilots.y).transpose(1, 2)
-    found = pilot_readings(fitted.permute(0, 3, 2, 1, 4), y, distortion, problem.frequency)
-    found = found.on_symbols(times, problem.slot.y.shape[2]).to(y.device)
+    distortion = (error * power(sent)).sum(1) + noise.level[:, None, None].to(error)
+    found = pilot_readings(gram / distortion, matched / distortion, problem.frequency)
+    found = found.on_symbols(times, problem.slot.y.shape[2]).to(sent.device)
     return found.on_top_of(course.where(is_dense[:, :, None], channel.radio.values))

@@ -85,7 +85,7 @@ class FixedSharing(nn.Module):
     meet. The weights were tuned on the training channels.
     """
 
-    rounds_a_solve = 3  # the delays' view changes slowly, so the rounds between keep the last one
+    rounds_a_solve = 2  # the delays' view changes slowly, so the rounds between keep the last one
     negligible = 0.1  # the SNR in a single beam, below which a delay's motion is left out
 
     @property
