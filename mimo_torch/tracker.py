@@ -21,7 +21,7 @@ from mimo_torch.check.verdict import Verdict
 from mimo_torch.checks import InputError, number, one_of, whole, within_limit
 from mimo_torch.ofdm.carrier_order import ORDERS
 from mimo_torch.ofdm.estimate import Estimate
-from mimo_torch.ofdm.inputs import AUTO, as_tensor, has_values, holds, shape_of
+from mimo_torch.ofdm.inputs import AUTO, as_tensor, holds, shape_of
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.schedule import tracked
 from mimo_torch.pipeline.tracking import Tracking
@@ -110,11 +110,7 @@ class Tracker:
         layout = SlotLayout.of(shape, *self._array)
         given = {k: x for k, x in (("noise_var", noise_var), ("qam", qam)) if x is not None}
         slot = layout.observed(y, sent, may_idle=True, **self._told | given)
-        if not has_values(slot.y):
-            raise InputError("a slot is tracked by its values, which meta and fake tensors lack")
-        self._estimator.check_device(slot.y.device)
-        if layout.topology.streams > 1:
-            raise InputError("in a slot, a terminal's antennas are users; leave out with_terminal")
+        self._estimator.validate_slot(slot, layout.topology)
         family, panel = self._estimator.family, Panel.of(layout.topology, TILE, slot.y.device)
         assert isinstance(family, Beams)
         tracking = Tracking(family, self._estimator.algo, layout.topology, panel, time)

@@ -24,7 +24,7 @@ _STRIDE = 1.3  # MacKay's step is lengthened by this power
 _SMALLEST_STEP, _LARGEST_STEP = 1e-2, 1e3
 # A load that blocks can bear: this much at most, and less as the SNR of a delay passes the second.
 _LIGHT, _LIGHT_SNR = 0.04, 1000.0
-_LOAD_MARGIN = 8.0  # the load is a mean over the gains, and some are coupled more
+_LOAD_MARGIN = 1e3  # the load is a mean over the gains; on few carriers some are coupled far more
 _JOINT = 1000  # gains up to which fully loaded blocks are solved as one; fewer need less load
 _OPTIMISM = 0.9  # what one antenna's own noise in the prior adds to its error
 

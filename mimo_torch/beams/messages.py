@@ -92,7 +92,6 @@ def across_delays(
     residual = gradient - (start - prior.mean) / variance[..., None]
     # In these units, the noise leaves an error of one for each gain that the data determine.
     enough = _UNSOLVED * (1 - undetermined).sum((1, 2, 3)) * start.shape[-1]
-    enough = (enough / coupled_share).detach().nan_to_num(torch.inf, torch.inf)
     # A gain that only its prior moves hardly changes the responses, and so disturbs no other.
     reach = _NEIGHBOURS * gram.diagonal(dim1=-2, dim2=-1).real.reshape(*variance.shape, 1)
     gains = start + conjugate_gradients(
@@ -100,7 +99,8 @@ def across_delays(
         partial(applied, covariance),
         residual,
         reach,
-        enough,
+        enough.detach(),
+        coupled_share,
     )
     determined = (1 - undetermined).clamp_min(_LEAST_SHARE)
     mean = prior.mean + (gains - prior.mean) / determined[..., None]

@@ -56,24 +56,28 @@ def conjugate_gradients(
     residual: Tensor,
     reach: Tensor,
     enough: Tensor,
+    first_miss: Tensor,
 ) -> Tensor:
     """Steps towards ``apply(x) = residual``, for each trial.
 
     A trial goes on while the preconditioner's step has more energy than ``enough [trials]``, both
     in the system's own norm and under the weights ``reach``. That step is then the last one.
+    The first step is known to miss by no more than the share ``first_miss [trials]`` of its energy.
     """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return (a.conj() * b).real.sum((1, 2, 3, 4), keepdim=True).clamp_min(TINY)
 
     total: Tensor | float = 0.0
+    miss = first_miss.view(-1, 1, 1, 1, 1)
     direction, previous = torch.zeros_like(residual), residual.real.new_ones(())
     for _ in range(_MOST_STEPS):
         preferred = precondition(residual)
         size = inner(residual, preferred)
         felt = (power(preferred) * reach).sum((1, 2, 3, 4), keepdim=True)
-        if not holds(going := size.minimum(felt) > enough.view_as(size)):
+        if not holds(going := size.minimum(felt) * miss > enough.view_as(size)):
             break
+        miss = going.to(size)
         direction = (preferred + direction * (size / previous)) * going
         image = apply(direction)
         length = going * size / inner(direction, image)

@@ -134,11 +134,7 @@ class Pipeline(Estimator):
                 verdict.causes.extend(part.causes)
         return verdict
 
-    @isolated
-    def on_slots(
-        self, slot: Slot, topology: Topology, options: SymbolOptions, checks: bool = True
-    ) -> tuple[Estimate[Tensor], Verdict]:
-        """Estimate and check whole slots."""
+    def validate_slot(self, slot: Slot, topology: Topology) -> None:
         self._validate(slot.y, topology)
         if topology.streams > 1:
             raise InputError("in a slot, a terminal's antennas are users; leave out with_terminal")
@@ -146,6 +142,13 @@ class Pipeline(Estimator):
             raise InputError(
                 "a slot is estimated from its values, which meta and fake tensors lack"
             )
+
+    @isolated
+    def on_slots(
+        self, slot: Slot, topology: Topology, options: SymbolOptions, checks: bool = True
+    ) -> tuple[Estimate[Tensor], Verdict]:
+        """Estimate and check whole slots."""
+        self.validate_slot(slot, topology)
         causes: list[Any] = []
 
         def of_block(part: Slot) -> Estimate[Tensor]:

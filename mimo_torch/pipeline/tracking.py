@@ -14,7 +14,7 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.batches import updated
 from mimo_torch.beams.estimator import Beams
-from mimo_torch.beams.memory.recall import Memory, Recalled, best_of, recalled
+from mimo_torch.beams.memory.recall import Memory, Recalled, best_of, recalled, where_it_helps
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.check.causes import Cause
 from mimo_torch.check.judge import Floored, judge
@@ -50,13 +50,8 @@ class Tracking:
     def __init__(
         self, family: Beams, algo: str, topology: Topology, panel: Panel, time: float
     ) -> None:
-        self.family, self.algo, self.topology, self.panel, self.time = (
-            family,
-            algo,
-            topology,
-            panel,
-            time,
-        )
+        self.family, self.algo, self.time = family, algo, time
+        self.topology, self.panel = topology, panel
         self.causes: list[Cause] = []
 
     def __call__(
@@ -120,10 +115,10 @@ class Tracking:
 
     def _completed(self, slot: Slot, own: Estimate[Tensor], found: Recalled) -> Estimate[Tensor]:
         """With what the data show under the tracked channel."""
-        tracked = best_of(own, found, found.estimate)
+        tracked = best_of(own, found)
         if own.symbols is not None:
             error = (own.error_var.mean((2, 3, 4)) * found.helps).sum(1)
             blurred = error > _NOTICEABLE * own.noise_var.mean(1)
             return updated(blurred, lambda x, slot: with_soft_bits(slot, x), tracked, slot)
         tracked = with_drift(slot, with_symbols(slot, tracked, detect=False))
-        return replace(tracked, error_var=best_of(own, found, tracked).error_var)
+        return replace(tracked, error_var=where_it_helps(found, tracked.error_var, own.error_var))

@@ -112,11 +112,9 @@ def recalled(
         if holds(~joins):
             found = with_trials(Joined(record, *[None] * 6), joins, found)  # type: ignore[arg-type]
         own, record, helps, extends = _judged(slot, own, look, found, joins, is_quick)
-    gains = panel.restore(
-        antenna_factor(memory.calibration, slot.y)[:, slot.y.shape[-1] // 2], slot.y.shape[1]
-    )
     if holds(helps):
-        own = replace(own, antenna_gain=gains)
+        gains = antenna_factor(memory.calibration, slot.y)[:, slot.y.shape[-1] // 2]
+        own = replace(own, antenna_gain=panel.restore(gains, slot.y.shape[1]))
     helps, extends = (x.unflatten(0, (trials, users)) for x in (helps, extends))
     return Recalled(memory._replace(users=_by_trial(record, trials)), own, helps, extends)
 
@@ -143,17 +141,22 @@ def _judged(
     return replace(own, cfr=cfr, error_var=error), record, helps, extends
 
 
-def best_of(own: Estimate[Tensor], found: Recalled, tracked: Estimate[Tensor]) -> Estimate[Tensor]:
-    """For each user and carrier, ``tracked`` where the memory has helped."""
-    assert own.first_tap is not None and own.num_taps is not None
+def where_it_helps(found: Recalled, tracked: Tensor, own: Tensor) -> Tensor:
+    """For each user and carrier, of two arrays shaped like ``cfr``."""
     wins = (found.helps[..., None] | found.extends)[:, :, None, None]
-    if not holds(wins):
-        return own
-    cfr, error_var = tracked.cfr, tracked.error_var
-    if holds(~wins):
-        cfr, error_var = cfr.where(wins, own.cfr), error_var.where(wins, own.error_var)
-    cir = window_taps(cfr, own.first_tap, own.num_taps)
-    return replace(own, cfr=cfr, cir=cir, error_var=error_var, antenna_gain=tracked.antenna_gain)
+    return tracked.where(wins, own) if holds(~wins) else tracked
+
+
+def best_of(own: Estimate[Tensor], found: Recalled) -> Estimate[Tensor]:
+    assert own.first_tap is not None and own.num_taps is not None
+    cfr = where_it_helps(found, found.estimate.cfr, own.cfr)
+    return replace(
+        own,
+        cfr=cfr,
+        cir=window_taps(cfr, own.first_tap, own.num_taps),
+        error_var=where_it_helps(found, found.estimate.error_var, own.error_var),
+        antenna_gain=found.estimate.antenna_gain,
+    )
 
 
 def _setting(

@@ -137,13 +137,17 @@ def _of_symbols(
 def _of_slots(
     y: Tensor, pilots: list[Tensor], algo: str, noise_var: Any, options: dict[str, Any]
 ) -> Estimate[Tensor]:
-    """``y`` has an axis of polarisations, even if there is one."""
-    if y.shape[1] == 1:
-        y, noise_var = y[:, 0], None if noise_var is None else noise_var[:, 0]
-    polarisations = y.shape[1] if y.ndim == 6 else 1
+    y, noise_var, polarisations = _as_given(y, noise_var)
     return estimate_slot(
         y, pilots[0], algo, polarisations=polarisations, noise_var=noise_var, **options
     )
+
+
+def _as_given(y: Tensor, noise_var: Any) -> tuple[Tensor, Any, int]:
+    """A capture has an axis of polarisations, which the estimators want only if there are two."""
+    if y.shape[1] > 1:
+        return y, noise_var, y.shape[1]
+    return y[:, 0], None if noise_var is None else noise_var[:, 0], 1
 
 
 def _tracking(
@@ -162,8 +166,7 @@ def _tracking(
     )
 
     def run(y: Tensor, pilots: list[Tensor], _: str, noise_var: Any, __: Any) -> Estimate[Tensor]:
-        if polarisations == 1:
-            y, noise_var = y[:, 0], None if noise_var is None else noise_var[:, 0]
+        y, noise_var = _as_given(y, noise_var)[:2]
         return tracker(y, pilots[0], next(times), noise_var=noise_var)
 
     return run
