@@ -66,6 +66,12 @@ def uncalibrated(rng, slot, db=2, samples=0.2):
     return replace(slot, cfr=slot.cfr * 10 ** (db * gain / 20) * np.exp(2j * np.pi * turns))
 
 
+def separate_oscillators(rng, slot, radians=0.05):
+    """Each antenna's phase walks by itself, by ``radians`` from one symbol to the next."""
+    steps = rng.normal(0, radians, (*slot.noise.shape[:-1], 1))
+    return replace(slot, cfr=slot.cfr * np.exp(1j * steps.cumsum(-2)))
+
+
 def precoded(rng, slot, carriers=48):
     users, _, count = slot.sent.shape
     turns = rng.random((users, 1, count))[..., np.arange(count) // carriers]

@@ -11,9 +11,8 @@ import mimo_torch
 from mimo_torch import Topology
 from mimo_torch.ofdm.observation import OracleObservation
 
-# The learned beams are the same class as the fixed ones; one of them stands for both.
-# These run no code of their own beyond that of a sibling.
-TWINS = ("learned_beam_r", "learned_linear_p", "learned_p", "ib_p")
+# Each differs from a sibling that is tested here only in its sharing, which has tests of its own.
+TWINS = ("learned_beam_r", "learned_linear_p")
 VARIANTS = [(algo, None) for algo in mimo_torch.ALGORITHMS if algo not in TWINS] + [
     ("joint_p", 2),
     ("joint_r", 2),

@@ -12,83 +12,93 @@ from mimo_torch.complexmath import TINY, energy, phasor, power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.sample import residual_of, thinned
+from mimo_torch.signals.sample import fit_symbols, residual_of, spare_antennas, thinned
 from mimo_torch.signals.statistics import RARE, chance_level, masked_mean
 
 _MOST_PASSES = 3
 _WORTHWHILE = 1.5  # times the scatter that noise gives the phases
-_LEAST_NOISE = 0.05  # of the residual; the rest may be distortion that all antennas share
+_SCREENED = 48  # carriers on which a first look is taken
+_ROUNDING = 1e-9  # of the received power
 
 Fit = Callable[[Slot], Estimate[Tensor]]
 
 
-class _Wander(NamedTuple):
-    """Each antenna's ``phase`` and its ``variance``, both ``[trials, antennas, symbols]``.
+class _Missed(NamedTuple):
+    """The ``phase [trials, antennas, symbols]`` that an estimate lacks, with its ``precision``.
 
-    Bool ``stands_out [trials]`` is where the estimate at hand has missed some of it.
+    Bool ``stands_out [trials]`` is where that is more than noise.
     """
 
     phase: Tensor
-    variance: Tensor
+    precision: Tensor
     stands_out: Tensor
 
 
 class _Pass(NamedTuple):
+    """The ``estimate`` is of the slot with the antennas' ``phase`` divided out."""
+
     estimate: Estimate[Tensor]
-    wander: _Wander
+    phase: Tensor
+    variance: Tensor
+    unsettled: Tensor
 
 
 def across_oscillators(fit: Fit, slot: Slot) -> Estimate[Tensor]:
-    """Where the decided symbols show such phases, divide them out and fit again."""
+    """For a family that reads the data. Where they show such phases, fit again without them."""
     estimate = fit(slot)
     if estimate.symbols is None or slot.y.shape[1] == 1:
         return estimate
+    return updated(
+        _missed(*thinned(slot, estimate, _SCREENED)).stands_out, _followed, estimate, slot, fit
+    )
+
+
+def _followed(estimate: Estimate[Tensor], slot: Slot, fit: Fit) -> Estimate[Tensor]:
+    def steadied(slot: Slot, phase: Tensor) -> Slot:
+        return replace(slot, y=slot.y * phasor(-phase)[..., None])
 
     def again(last: _Pass, slot: Slot) -> _Pass:
-        turn = phasor(last.wander.phase)[..., None]
-        steady = replace(slot, y=slot.y * turn.conj())
-        found = fit(steady)
-        wander = _wander(steady, found, last.wander.phase)
-        error = power(found.cfr) * last.wander.variance[:, None, :, :, None]
-        found = replace(
-            found,
-            cfr=found.cfr * turn[:, None],
-            cir=found.cir * turn[:, None],
-            error_var=ErrorTerms(found.error_var, radio=error).total(),
-        )
-        return _Pass(found, wander)
+        missed = _missed(steadied(slot, last.phase), last.estimate)
+        phase, doubt = last.phase + missed.phase, 1 / missed.precision.clamp_min(TINY)
+        prior = masked_mean(phase**2 - doubt, missed.precision).clamp_min(0)[..., None]
+        share = prior / (prior + doubt)
+        found = fit(steadied(slot, phase * share))
+        return _Pass(found, phase * share, prior * (1 - share), missed.stands_out)
 
-    now = _Pass(estimate, _wander(slot, estimate, torch.zeros_like(slot.y.real[..., 0])))
+    none = torch.zeros_like(slot.y.real[..., 0])
+    now = _Pass(estimate, none, none, none[:, 0, 0] == 0)
     for _ in range(_MOST_PASSES):
-        now = updated(now.wander.stands_out, again, now, slot)
-    return now.estimate
+        now = updated(now.unsettled, again, now, slot)
+    found, turn = now.estimate, phasor(now.phase)[:, None, :, :, None]
+    error = ErrorTerms(found.error_var, radio=power(found.cfr) * now.variance[:, None, :, :, None])
+    return replace(found, cfr=found.cfr * turn, cir=found.cir * turn, error_var=error.total())
 
 
-def _wander(slot: Slot, estimate: Estimate[Tensor], removed: Tensor) -> _Wander:
-    """From each antenna's best factor on each symbol, after the phases already ``removed``.
+def _missed(slot: Slot, estimate: Estimate[Tensor]) -> _Missed:
+    """From each antenna's best factor on each symbol.
 
-    Motion and wrong decisions scatter that factor's size as much as its phase. Oscillators do not.
+    The symbols are fitted freely, so that nothing a transmitter does is left. Motion and noise
+    scatter the factor's size as much as its phase, and oscillators do not.
     """
-    slot, estimate = thinned(slot, estimate)
-    assert estimate.symbols is not None
-    sent = slot.is_sent.any(1, keepdim=True)
-    residual = residual_of(slot, estimate.cfr, estimate.symbols)
-    fitted = slot.y - residual
-    level, count = energy(fitted).clamp_min(TINY), sent.sum(-1).clamp_min(2)
+    free = Slot(slot.y, torch.zeros_like(slot.pilots), slot.is_sent)
+    used = (spare_antennas(free) > 0)[:, None]
+    residual = residual_of(free, estimate.cfr, fit_symbols(free, estimate.cfr).seen) * used
+    fitted = (slot.y - residual) * used
+    level = energy(fitted).clamp_min(TINY)
     factor = torch.linalg.vecdot(fitted, residual) / level
-    left = (energy(residual * sent) - power(factor) * level).clamp_min(TINY)
-    precision = (2 * level * (count - 1) / left) * (level > TINY)
-    common = (factor * precision).sum(1, True) / precision.sum(1, True).clamp_min(TINY)
-    factor = factor - common  # that belongs to the users' radios
+    left = (energy(residual) - power(factor) * level).maximum(_ROUNDING * level)
+    precision = 2 * level * (used.sum(-1) - 1).clamp_min(0) / left * (level > TINY)
     heard = (precision > 0).flatten(1)
     noise, scatter = (
         masked_mean((part**2 * precision).flatten(1), heard) for part in (factor.real, factor.imag)
     )
-    noise = noise.clamp_min(_LEAST_NOISE)
+    noise = noise.clamp_min(1)
+    # A ratio of two sums of real squares has a quarter as many complex samples.
     chance = chance_level(heard.sum(1).clamp_min(1).to(level) / 4, RARE)
-    stands_out = scatter > noise * chance.clamp_min(_WORTHWHILE)
-    phase = removed + (1 + factor).angle()
-    doubt = noise[:, None, None] / precision.clamp_min(TINY)
-    prior = (masked_mean(phase**2 - doubt, precision)).clamp_min(0)[..., None]
-    share = prior / (prior + doubt)
-    return _Wander(phase * share, prior * (1 - share), stands_out)
+    # The fitted symbols have taken up the users' share of the phases.
+    seen = masked_mean(spare_antennas(free), used[:, 0])[:, None] / slot.y.shape[1]
+    return _Missed(
+        factor.imag / seen.clamp_min(TINY),
+        precision * seen**2 / noise[:, None, None],
+        scatter > noise * chance.clamp_min(_WORTHWHILE),
+    )

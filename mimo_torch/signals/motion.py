@@ -11,9 +11,9 @@ from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.modulation import decisions
+from mimo_torch.signals.modulation import Modulation, decisions
 from mimo_torch.signals.radio import Readings, band_position, band_width, time_correlation, tracked
-from mimo_torch.signals.radio_readings import blind_readings
+from mimo_torch.signals.radio_readings import blind_readings, decided_readings
 from mimo_torch.signals.sample import Sample, equalised, residual_of, spare_antennas, thinned
 from mimo_torch.signals.statistics import masked_mean
 from mimo_torch.signals.unwrapping import unwrapped
@@ -89,12 +89,17 @@ def measured_drift(slot: Slot, estimate: Estimate[Tensor]) -> Drift:
     seen, variance = equalised(sample, estimate)
     is_data = sample.by_symbol(sample.slot.is_data)
     frequency = band_position(is_data, since.dtype)
-    blind = blind_readings(sample.by_symbol(seen), sample.by_symbol(variance), is_data, frequency)
+    grids = sample.by_symbol(seen), sample.by_symbol(variance)
+    unit = torch.ones_like(since[..., 0])
+    decided = decided_readings(
+        *grids, is_data.to(unit), Modulation(estimate.qam, unit, 0 * unit), frequency, 0
+    )
+    read = decided.or_else(blind_readings(*grids, is_data, frequency))
     width = band_width(frequency, is_data)
-    on_pilots = slot.dense_pilots.any(-1)[:, :, None].cpu() * torch.full_like(blind.values, _EXACT)
-    still = torch.zeros_like(blind.values[..., 0, 0])
+    on_pilots = slot.dense_pilots.any(-1)[:, :, None].cpu() * torch.full_like(read.values, _EXACT)
+    still = torch.zeros_like(read.values[..., 0, 0])
     total = tracked(
-        *unwrapped(Readings(0 * on_pilots, on_pilots), blind)[:2],
+        *unwrapped(Readings(0 * on_pilots, on_pilots), read)[:2],
         still,
         width.cpu().double(),
         slot.y.shape[-1],

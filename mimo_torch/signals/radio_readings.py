@@ -132,8 +132,7 @@ def efficiency(seen: Tensor, variance: Tensor, reading: Reading, used: Tensor) -
 def decided_readings(
     seen: Tensor,
     variance: Tensor,
-    reading: Reading,
-    used: Tensor,
+    is_qam: Tensor,
     modulation: Modulation,
     frequency: Tensor,
     most_noise: float,
@@ -141,9 +140,10 @@ def decided_readings(
     """From decisions where a symbol lies on its constellation, and by a search elsewhere.
 
     Decisions on a symbol that has turned too far confirm whatever phase they were made with. With
-    more than ``most_noise`` cells of noise, there is no search.
+    more than ``most_noise`` cells of noise, there is no search. ``is_qam`` is the chance that an
+    element holds a point, and 0 where it is not to be used.
     """
-    points, weights = nearest_points(seen, modulation), used * reading.is_qam / variance
+    points, weights, used = nearest_points(seen, modulation), is_qam / variance, is_qam > 0
     products, complete = points.conj() * seen, power(points) * weights
     lever = frequency[:, :, None] - masked_mean(frequency[:, :, None], complete)[..., None]
     scores = (

@@ -32,17 +32,19 @@ def spaced_symbols(slot: Slot) -> list[int]:
     return sorted({*first, *(round(n * last / (_SYMBOLS - 1)) for n in range(_SYMBOLS))})
 
 
-def thinned(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Slot, Estimate[Tensor]]:
+def thinned(
+    slot: Slot, estimate: Estimate[Tensor], enough: int = _ENOUGH_CARRIERS
+) -> tuple[Slot, Estimate[Tensor]]:
     """Every few carriers of a wide band: enough to measure what is common to a whole symbol."""
     narrowest = int(slot.is_sent.any(2).sum(-1).min())
-    if narrowest < 2 * _ENOUGH_CARRIERS:
+    if narrowest < 2 * enough:
         return slot, estimate
-    some = slice(None, None, narrowest // _ENOUGH_CARRIERS | 1)
+    some = slice(None, None, narrowest // enough | 1)
     y, pilots, is_data = (part[..., some] for part in (slot.y, slot.pilots, slot.is_data))
-    grids = {name: getattr(estimate, name) for name in ("cfr", "error_var", "symbols")}
+    cfr, error_var = estimate.cfr[..., some], estimate.error_var[..., some]
     return (
         replace(slot, y=y, pilots=pilots, is_data=is_data),
-        replace(estimate, **{name: x[..., some] for name, x in grids.items() if x is not None}),
+        replace(estimate, cfr=cfr, error_var=error_var),
     )
 
 

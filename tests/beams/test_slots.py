@@ -164,8 +164,8 @@ def test_data_never_hurt(data):
 
 def test_beam_p_uses_the_pilots_alone():
     slot = draw(rng(), dmrs(rng(), 2, CARRIERS))
-    y = slot.y * np.isin(range(14), (2, 11))[:, None]
-    assert_allclose(slot.run("beam_p", y)[0].cfr, slot.run("beam_p")[0].cfr, atol=2e-4)
+    y = np.where(np.isin(range(14), (2, 11))[:, None], slot.y, np.roll(slot.y, 5, -1))
+    assert_allclose(slot.run("beam_p", y)[0].cfr, slot.run("beam_p")[0].cfr, atol=1e-6)
 
 
 @pytest.mark.parametrize(

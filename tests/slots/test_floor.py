@@ -13,6 +13,7 @@ from slot_links import combs, dmrs, draw
 from survey import outcome
 
 from mimo_torch.beams import estimator
+from mimo_torch.pipeline import pieces
 
 
 def usual_slot(seed=0):
@@ -97,3 +98,17 @@ def test_noise_with_a_direction_is_not_decoded(monkeypatch):
     monkeypatch.setattr(estimator, "fit_pilots", lambda *given: fits.append(1) or real(*given))
     assert slot.nmse_db(slot.run("beam_p")[0]).max() < -22
     assert len(fits) == 1
+
+
+def test_a_failure_in_the_pieces_leaves_the_whole_bands_fit(monkeypatch):
+    slot = usual_slot()
+    whole = slot.run("beam_p")[0]
+
+    def failing(*_):
+        raise torch.linalg.LinAlgError("no convergence")
+
+    monkeypatch.setattr(pieces, "find_jumps", lambda _: (torch.arange(72) == 36)[None])
+    monkeypatch.setattr(pieces, "_fitted", failing)
+    found, warning = slot.run("beam_p")
+    assert not warning
+    assert_allclose(found.cfr, whole.cfr, atol=1e-6)

@@ -6,9 +6,17 @@ from functools import cache
 import impairments
 import numpy as np
 import pytest
+import torch
+from faults import gauss, qam_symbols
 from numpy.random import default_rng as rng
+from numpy.testing import assert_allclose
 from slot_links import combs, dmrs, draw
 from survey import least_squares, outcome, random_slot
+
+from mimo_torch.signals.modulation import Modulation
+from mimo_torch.signals.radio import GAIN, PHASE, Readings
+from mimo_torch.signals.radio_readings import like_a_neighbour, pilot_readings
+from mimo_torch.signals.unwrapping import unwrapped
 
 
 @cache
@@ -115,3 +123,69 @@ def test_the_survey_measures_least_squares_exactly_on_a_flat_channel():
 def test_a_step_is_placed_on_the_right_symbol_of_a_narrow_slot(seed):
     slot = draw(rng(seed), dmrs(rng(0), 2, 24, times=(2,)), (2, 4), 32, qam=256, spread=0.1)
     assert outcome(impairments.gain_step(rng(seed), slot), "beam_r").real < -42
+
+
+@pytest.mark.parametrize(("users", "shape"), [(1, (1, 2)), (2, (2, 4))])
+def test_each_antennas_own_oscillator_is_followed(users, shape):
+    slot = draw(rng(0), dmrs(rng(0), users, 72), shape, 25, spread=2)
+    slot = impairments.separate_oscillators(rng(1), slot)
+    found, warning = slot.run("beam_r")
+    # A phase from 72 carriers has a variance of the noise over 144, or -46.6 dB.
+    assert slot.nmse_db(found).max() < -38
+    assert_honest(slot, found, warning)
+
+
+def test_one_users_tracking_pilots_settle_an_offset_that_all_share():
+    """Pilots nine symbols apart take 0.5 radians a symbol for -0.2, and the data say nothing."""
+    sent = dmrs(rng(0), 3, 24)
+    sent[:, :, 0] = np.where(np.isnan(sent[:, :, 0]), [[1], [0], [0]], sent[:, :, 0])
+    slot = draw(rng(0), sent, (2, 4), 12, qam=256, spread=0.5)
+    slot = impairments.carrier_offset(rng(0), slot, exactly=0.075)
+    assert slot.nmse_db(slot.run("beam_p")[0]).max() < -15
+
+
+def test_a_rival_track_counts_as_error():
+    """Half way between two rates that fit the pilots, either is wrong with a chance of a half."""
+    values, precision = torch.zeros(2, 2, 1, 3, 14, dtype=torch.float64)
+    precision[..., [2, 11]], values[1, :, PHASE, 11] = 1e4, np.pi
+    silent = Readings(0 * values, 0 * precision)
+    clear, torn = unwrapped(Readings(values, precision), silent).ambiguity[:, 0, PHASE]
+    assert not clear.any()
+    assert_allclose(torn, 1 - np.cos(2 * np.pi * (np.arange(14) - 2) / 9), atol=0.4)
+
+
+@pytest.mark.parametrize("beside", [True, False])
+def test_a_symbol_takes_only_a_neighbours_course_that_puts_it_on_its_points(beside):
+    """Any large gain shrinks the distance to the nearest point, and proves nothing."""
+    seen = torch.tensor(qam_symbols(rng(0), 256, 1, 1, 4, 96) + 0.003 * gauss(rng(1), 1, 1, 4, 96))
+    course = torch.zeros(1, 1, 3, 4, dtype=torch.float64)
+    course[..., GAIN, 2] = 0.2 if beside else 1.5
+    seen[..., 3, :] *= np.exp(0.2)
+    ones = torch.ones(1, 1, dtype=torch.float64)
+    used = torch.ones(seen.shape, dtype=torch.bool)
+    found = like_a_neighbour(seen, used, Modulation(256 * ones.long(), ones, 0 * ones), course)
+    assert (found.precision[0, 0, GAIN] > 0).tolist() == [False, False, False, beside]
+
+
+def test_pilot_readings_are_each_users_own_factor_and_slope():
+    fitted = gauss(rng(0), 2, 3, 48)  # users, antennas, carriers
+    place = (np.arange(48) - 23.5) / 48
+    wanted = np.array([[0.1, 0.3, 0.02], [-0.2, -0.4, -0.03]])
+    factor = np.exp(wanted[:, :1] + 1j * (wanted[:, 1:2] + wanted[:, 2:] * place))
+    y = np.einsum("uak,uk->ak", fitted, factor)
+    gram, matched = (
+        torch.tensor(1e6 * x[..., None, None, :])
+        for x in (
+            np.einsum("uak,vak->uvk", fitted.conj(), fitted),
+            np.einsum("uak,ak->uk", fitted.conj(), y),
+        )
+    )
+    found = pilot_readings(gram, matched, torch.tensor(place).expand(1, 2, -1))
+    assert_allclose(found.values[0, :, :, 0], wanted, atol=0.005)
+
+
+def test_one_antenna_predicts_its_error_as_well_as_many():
+    slots = [draw(rng(seed), dmrs(rng(0), 1, 48), (1, 1), 10, spread=1) for seed in range(64)]
+    found = slots[0].run("beam_p", np.stack([slot.y for slot in slots]))[0]
+    real = abs(found.cfr - np.stack([slot.cfr for slot in slots])) ** 2
+    assert 2 / 3 < found.error_var.mean() / real.mean() < 3 / 2

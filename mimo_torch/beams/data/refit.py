@@ -36,16 +36,17 @@ _MOST_ATTEMPTS = 3
 # The noise, in cells, up to which a symbol's phase is searched for. A channel that was fitted to
 # the data draws the search to its own phases, so later searches need clearer points.
 _FIRST_SEARCH, _LATER_SEARCH = 1.5, 0.5
+_STALE = 2e-4  # the variance that a reading gains when the channel is fitted again
 _MOVED = 0.05  # of the mean squared distance to the nearest point
 _NEWLY_REACHED = 0.005  # the change in the share of a user's elements that are taken as QAM
 
 
 class _Pass(NamedTuple):
-    """A state, the data as its channel shows them, and the radio as they showed it blindly."""
+    """A state, the data as its channel shows them, and what they have shown of the radios."""
 
     state: State
     detected: Detected
-    blind: Readings
+    readings: Readings
 
 
 def fit_data(
@@ -124,29 +125,28 @@ def _acquired(problem: Problem, state: State) -> _Pass:
 
 
 def _detected(
-    state: State, blind: Readings, problem: Problem, spill: Tensor, most_noise: float
+    state: State, earlier: Readings, problem: Problem, spill: Tensor, most_noise: float
 ) -> _Pass:
     """Detect, and follow the radios; again while that moves the symbols."""
 
-    def again(last: _Pass, problem: Problem) -> _Pass:
-        return _attempt(last.state, last.blind, problem, last.detected.spill, most_noise)
+    def again(last: _Pass, earlier: Readings, problem: Problem) -> _Pass:
+        return _attempt(last.state, earlier, problem, last.detected.spill, most_noise)
 
-    now = _attempt(state, blind, problem, spill, most_noise)
+    now = _attempt(state, earlier, problem, spill, most_noise)
     for _ in range(_MOST_ATTEMPTS - 1):
-        now = updated(now.state.unsettled, again, now, problem)
+        now = updated(now.state.unsettled, again, now, earlier, problem)
     return now._replace(state=replace(now.state, unsettled=torch.ones_like(state.unsettled)))
 
 
 def _attempt(
-    state: State, blind: Readings, problem: Problem, spill: Tensor, most_noise: float
+    state: State, earlier: Readings, problem: Problem, spill: Tensor, most_noise: float
 ) -> _Pass:
     found = detect(problem, state.channel, state.noise, spill)
     used, frequency = problem.slot.is_data & found.undisturbed[:, None], problem.frequency
     decided = decided_readings(
         found.seen,
         found.blurred_variance,
-        found.reading,
-        used,
+        found.reading.is_qam * used,
         found.modulation,
         frequency,
         most_noise,
@@ -154,12 +154,15 @@ def _attempt(
     course = course_of(problem, state)
     stepped = like_a_neighbour(found.seen, used, found.modulation, course)
     decided = stepped.or_else(decided.to(used.device)).on_top_of(course)
-    after = followed(problem, state, decided.or_else(blind))
+    after = followed(problem, state, decided.or_else(earlier))
+    kept = decided._replace(precision=decided.precision / (1 + _STALE * decided.precision)).or_else(
+        earlier
+    )
     assert state.channel is not None and after.channel is not None
     change = after.channel.radio.values - state.channel.radio.values
     moved = Radio(change, change**2).doubt(frequency) + power(found.spill - spill)
     moved = (moved * used).mean(-1).amax(-1) / found.modulation.cell
-    return _Pass(replace(after, unsettled=(moved > _MOVED).any(1)), found, blind)
+    return _Pass(replace(after, unsettled=(moved > _MOVED).any(1)), found, kept)
 
 
 def _pass(before: _Pass, problem: Problem) -> _Pass:
@@ -168,8 +171,8 @@ def _pass(before: _Pass, problem: Problem) -> _Pass:
     state = with_spread(
         problem, with_fit(state, fit, channel), fit, _evidence(problem, before.detected)
     )
-    state, detected, blind = _detected(
-        state, before.blind, problem, before.detected.spill, _LATER_SEARCH
+    state, detected, _ = _detected(
+        state, before.readings, problem, before.detected.spill, _LATER_SEARCH
     )
     left, spare = detected.unexplained, spare_antennas(slot).flatten(1) / slot.y.shape[1]
     expected = masked_mean(spare, slot.is_data.any(1).flatten(1)) * state.noise.level
@@ -178,7 +181,9 @@ def _pass(before: _Pass, problem: Problem) -> _Pass:
         (x.reading.is_qam * x.in_reach[:, None]).mean(2) for x in (detected, before.detected)
     )
     reached = (now - then).abs().mean(-1).amax(-1)
-    return _Pass(replace(state, unsettled=improves | (reached > _NEWLY_REACHED)), detected, blind)
+    return _Pass(
+        replace(state, unsettled=improves | (reached > _NEWLY_REACHED)), detected, before.readings
+    )
 
 
 def _evidence(problem: Problem, detected: Detected) -> Tensor:
