@@ -11,8 +11,8 @@ import mimo_torch
 from mimo_torch import Topology
 from mimo_torch.ofdm.observation import OracleObservation
 
-# Each differs from a sibling that is tested here only in its sharing, which has tests of its own.
-TWINS = ("learned_beam_r", "learned_linear_p")
+# Each has its sharing in common with one sibling that is tested here, and the rest with another.
+TWINS = ("learned_beam_r", "learned_p", "ib_p")
 VARIANTS = [(algo, None) for algo in mimo_torch.ALGORITHMS if algo not in TWINS] + [
     ("joint_p", 2),
     ("joint_r", 2),

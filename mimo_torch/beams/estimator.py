@@ -61,14 +61,14 @@ class Beams(SlotFamily):
         self.sharing = sharing
         self.rounds = whole("rounds", rounds, 0)
         self.detections = whole("detections", detections, 0, 100)
-        self.calibrates = True
+        self.is_quick = False
         self.fallback = JointData() if self.detections else JointPilot()
         self.traits: Traits = self.fallback.traits._replace(scans_delays=True)
 
     def without_directions(self) -> "Beams":
-        """A quick form, for a tracker whose memory has the directions."""
+        """A quick form, for a tracker whose memory has the directions, delays and calibration."""
         quick = Beams(self.sharing, 0, self.detections)
-        quick.calibrates = False
+        quick.is_quick = True
         return quick
 
     def bits_sent(self, observation: Observation) -> int:
@@ -105,7 +105,7 @@ class Beams(SlotFamily):
         )
 
     def _fit(self, problem: Problem, detections: int, may_decline: bool) -> _Result:
-        problem, state, fit = fit_pilots(problem, self.calibrates)  # all but the directions
+        problem, state, fit = fit_pilots(problem, not self.is_quick)  # all but the directions
         start = opened(fit, problem.panel, filters=self.rounds > 0)
         covariance = noise_covariance(problem, state, start.fit)
         beams, declined = self._with_directions(start, state, may_decline)
@@ -122,7 +122,7 @@ class Beams(SlotFamily):
         if detections and holds(~declined):
             problem = replace(problem, slot=with_data_of(problem.slot, present))
             state, beams, detected = fit_data(
-                problem, state, beams, self.sharing, self.rounds, detections
+                problem, state, beams, self.sharing, self.rounds, detections, self.is_quick
             )
             data = {"symbols": decisions(problem, detected), "llr": soft_bits(problem, detected)}
             data["qam"] = detected.modulation.order

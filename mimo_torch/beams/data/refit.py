@@ -56,6 +56,7 @@ def fit_data(
     sharing: FixedSharing,
     rounds: int,
     detections: int,
+    is_quick: bool,
 ) -> tuple[State, BeamMap, Detected]:
     """From the ``pilots``' state and map: the new ones, and the data."""
     unwhitened = beams.antenna_errors.mean(-1)
@@ -65,7 +66,7 @@ def fit_data(
 
     (state, detected, _), fit = now, _refitted(now, problem)
     noise = state.noise
-    for updates in _SHARPENINGS:
+    for updates in _SHARPENINGS[-1:] if is_quick else _SHARPENINGS:
         fit = sharpened(fit, noise, updates)
     beams = opened(fit, problem.panel, filters=rounds > 0)
     solving, gap = solving_rounds(sharing, rounds), max(_LEAST_GAP, sharing.rounds_a_solve)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.delay_search import missed_power, on_delays, proven_profile, sharpened
-from mimo_torch.beams.directions import BeamMap, beam_round, opened
+from mimo_torch.beams.directions import BeamMap, beam_round, opened, solving_rounds
 from mimo_torch.beams.fit import Fit
 from mimo_torch.beams.memory.looks import corrections, radio_factor
 from mimo_torch.beams.memory.record import LOOKS, Map, Record
@@ -101,8 +101,9 @@ def window_fit(record: Record, setting: Setting, sharing: FixedSharing, rounds: 
 
     fit = sharpened(fit, noise)
     beams = opened(fit, panel, _carried(record.map, fit))
+    solving = solving_rounds(sharing, rounds)
     for number in range(0 if holds(is_cold) else max(0, rounds - _WARM_ROUNDS), rounds):
-        beams = beam_round(beams, sharing, number, rounds, solves=True)
+        beams = beam_round(beams, sharing, number, rounds, number in solving)
     fit, modes = beams.fit, equations.modes
 
     fitted = (modes.shapes[:, :, :LOOKS].to(seen.dtype) @ fit.responses).transpose(1, 2)

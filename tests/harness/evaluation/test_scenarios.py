@@ -133,8 +133,8 @@ def bench_slot(snr_db, number, **options):
 
 
 def test_a_wrong_order_that_the_noise_hides_leaves_the_scale_to_the_pilots():
-    found, errors = bench_slot(-2, 135, qam=[16, 4, 16, 16])
-    assert found.qam[1] == 4 and errors[1] < -29
+    found, errors = bench_slot(-4, 135, qam=[16, 4, 16, 16])
+    assert found.qam[1] == 4 and errors[1] < -27
 
 
 def test_users_that_zero_forcing_barely_separates_are_no_alarm():
