@@ -25,11 +25,11 @@ class Cause(NamedTuple):
         return Cause(self.kind, text if user is None else f"for user {user}, {text}")
 
 
-def outside_window(first: int, last: int, window: tuple[int, int]) -> Cause:
+def outside_window(first: int, last: int, window: tuple[int, int], is_told: bool) -> Cause:
     return Cause(
         "window",
         f"there are paths outside the delay window {window[0]} ... {sum(window) - 1}; use "
-        f"first_tap={first}, num_taps={last - first + 1}, or num_taps='auto'",
+        f"first_tap={first}, num_taps={last - first + 1}" + ", or num_taps='auto'" * is_told,
     )
 
 

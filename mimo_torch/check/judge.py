@@ -122,6 +122,7 @@ def _case(
         mapped(lambda values: values[:, user], found),
         traits,
         *periods,
+        slot.num_taps is not None,
     )
 
 

@@ -66,6 +66,7 @@ class Case:
     traits: Traits
     period: Tensor
     exact_period: Tensor
+    is_window_told: bool
 
     @property
     def window(self) -> tuple[int, int]:
@@ -210,7 +211,9 @@ def _outside_window(case: Case) -> Finding | None:
     if lost <= few * _MOSTLY * float(found.sum()):
         return None
     low, high = (float(end) for end in extent(found, case.delays.start))
-    cause = causes.outside_window(math.floor(low) - 1, math.ceil(high) + 1, case.window)
+    cause = causes.outside_window(
+        math.floor(low) - 1, math.ceil(high) + 1, case.window, case.is_window_told
+    )
     # A fit inside the window bends towards such a path, which doubles its error.
     return Finding(cause, 2 * lost)
 

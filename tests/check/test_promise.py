@@ -11,6 +11,7 @@ from faults import draw, gauss, random_link
 
 import mimo_torch
 from mimo_torch.check import causes, suspects
+from mimo_torch.check.causes import outside_window
 from mimo_torch.check.measure import measure
 from mimo_torch.check.residual import structured_power
 from mimo_torch.ofdm.estimate import as_slot
@@ -208,3 +209,8 @@ def test_an_error_without_a_known_cause_says_so():
     found = estimator(seen, topology)
     spoilt = replace(found, cfr=found.cfr + 0.2 * found.cfr.roll(1, 1))
     assert estimator.check(seen, spoilt, topology).causes[0].kind == "unexplained"
+
+
+def test_a_window_that_was_found_is_not_cured_by_finding_it():
+    told, found = (outside_window(-3, 9, (0, 8), is_told).text for is_told in (True, False))
+    assert "auto" in told and "auto" not in found and "first_tap=-3, num_taps=13" in found
