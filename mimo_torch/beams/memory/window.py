@@ -13,7 +13,7 @@ from mimo_torch.beams.directions import BeamMap, beam_round, opened, solving_rou
 from mimo_torch.beams.fit import Fit
 from mimo_torch.beams.memory.looks import corrections, radio_factor
 from mimo_torch.beams.memory.record import LOOKS, Map, Record
-from mimo_torch.beams.model.motion import modes_of
+from mimo_torch.beams.model.motion import MOST_MODES, modes_of
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.physics import FINE, Delays, Equations, Known
@@ -26,11 +26,14 @@ from mimo_torch.signals.scan import scan
 from mimo_torch.signals.statistics import RARE, in_span, masked_mean
 from mimo_torch.signals.window import sampled
 
-REACH = 3.0  # radians of Doppler spread; older looks would need more modes than they are worth
+# Radians of Doppler spread that a window spans. Few looks each get a mode; over more of them, the
+# modes follow only the shorter span.
+_REACH_OF_FEW, _REACH = 3.0, 1.5
 _WARM_ROUNDS = 3
 _FORGETTING = 0.1  # the share of a delay's power that starts evenly over the beams again
 _RADIO_SAMPLES = 2.0  # complex ones that its fit uses up
 _WITNESSES = 4  # the newest looks, whose residuals test the fit
+_DAMPING = 0.5  # the later modes grow steeply with the spread, so whole steps would swing
 _PRIOR_SAMPLES, _LARGEST_CHANGE = 0.5, 2.0  # of the update of the spread
 
 
@@ -74,7 +77,10 @@ class Joined(NamedTuple):
 def within_reach(record: Record) -> Tensor:
     """bool ``[users, looks]``."""
     age = record.looks.times[:, -1:] - record.looks.times
-    return record.window & (age * record.spread[:, None] <= REACH)
+    is_new = torch.arange(LOOKS, device=age.device) >= LOOKS - MOST_MODES
+    return record.window & (
+        age * record.spread[:, None] <= torch.where(is_new, _REACH_OF_FEW, _REACH)
+    )
 
 
 def window_fit(record: Record, setting: Setting, sharing: FixedSharing, rounds: int) -> Joined:
@@ -176,7 +182,7 @@ def _learned_spread(spread: Tensor, beams: BeamMap) -> Tensor:
         (expected * order).sum(-1) + _PRIOR_SAMPLES
     )
     ratio = later * expected[..., 0] / found[..., 0].clamp_min(TINY)
-    change = ratio.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    change = (ratio**_DAMPING).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     # Without a second mode nothing would ever show that a user has begun to move.
     return spread * change.where((fit.operator.modes.shares > 0).sum(-1) > 1, _LARGEST_CHANGE)
 

@@ -16,7 +16,7 @@ from mimo_torch.signals.radio import time_correlation
 _FIRST_SPREADS = 0.06, 0.01  # of a slot with several dense pilot symbols, and with one
 _USUAL_SYMBOLS = 14
 _LEAST_SPREAD, _MOST_SPREAD = 5e-4, 0.3
-_MOST_MODES = 5
+MOST_MODES = 5
 _WORTHWHILE = 0.03  # a mode is fitted if the strongest delay has this SNR in it
 _RESOLUTION = 1e-10  # of an eigenvalue
 _PRIOR_SAMPLES = 2.0  # a few samples that show no motion do not rule it out
@@ -80,7 +80,7 @@ def modes_of(
     lags = times[..., None] - times[..., None, :]
     half = time_correlation(spread[..., None, None], lags) * root[..., None, :]
     values, vectors = torch.linalg.eigh(half * root[..., None])
-    values, vectors = values.flip(-1)[..., :_MOST_MODES], vectors.flip(-1)[..., :_MOST_MODES]
+    values, vectors = values.flip(-1)[..., :MOST_MODES], vectors.flip(-1)[..., :MOST_MODES]
     parts = half @ (vectors * values.clamp_min(_RESOLUTION).rsqrt()[..., None, :])
     shares = (parts**2 * weights[..., None]).sum(-2)
     rank = torch.arange(shares.shape[-1], device=energy.device)
