@@ -38,7 +38,7 @@ def fit_pilots(problem: Problem, calibrates: bool = True) -> tuple[Problem, Stat
             problem = problem.calibrated(calibration)
             state = updated(changed, lambda _, problem: _settled(problem), state, problem)
     state, fit = _fit_and_noise(state, problem, state.pilots, problem.groups)
-    return problem, state, sharpened(fit, state.noise)
+    return problem, with_spread(problem, state, fit), sharpened(fit, state.noise)
 
 
 def _settled(problem: Problem) -> State:

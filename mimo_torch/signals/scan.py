@@ -18,7 +18,9 @@ from mimo_torch.signals.circle_model import CircleModel
 from mimo_torch.signals.statistics import chance_level, circular_mean, in_span, masked_quantile
 
 FEW_PILOTS = 80
-_DEVIATIONS = 4.2  # chance passes this at about one delay in 70,000
+# Chance passes these at one delay in 70,000 and in 2,000. A fit weeds out what its residual's scan
+# has added in error.
+_DEVIATIONS, _RESIDUAL_DEVIATIONS = 4.2, 3.3
 _DYNAMIC_RANGE = 1e-6
 _STAGE_RANGE = 3e-3  # a weaker peak may be a sidelobe, until the stronger ones are subtracted
 _STRONG = 0.1
@@ -145,6 +147,7 @@ def _cleaned_periodogram(
     resolution = weights.shape[-1] / (window > 0).sum(-1, keepdim=True).to(weights)  # in samples
     residual, allowed = matched * window[:, None], allowed[:, ::STEPS]
     found = torch.zeros_like(weights)
+    deviations = _DEVIATIONS if noise_var is None else _RESIDUAL_DEVIATIONS
     for stage in range(stages):
         spectrum = power(torch.fft.ifft(residual, norm="forward")).mean(1) * allowed
         peak = spectrum.amax(-1, keepdim=True)
@@ -155,7 +158,8 @@ def _cleaned_periodogram(
         # Until the strong paths are subtracted, their sidelobes are alike at all antennas.
         independent = samples if stage == stages - 1 else 1
         floor = _noise_floor(spectrum, allowed & (found == 0), samples).maximum(faintest)
-        new = _stands_out(spectrum / floor.clamp_min(TINY), independent, resolution) & allowed
+        new = _stands_out(spectrum / floor.clamp_min(TINY), independent, resolution, deviations)
+        new &= allowed
         if stage < stages - 1 or stages == 1:
             new &= spectrum > _STAGE_RANGE * peak
         found = found.where(~new | (found > 0), (spectrum - floor).maximum(0.1 * floor))
@@ -182,12 +186,12 @@ def _noise_floor(spectrum: Tensor, mask: Tensor, samples: int) -> Tensor:
     return (spectrum * quiet).sum(-1, keepdim=True) / quiet.sum(-1, keepdim=True).clamp_min(1)
 
 
-def _stands_out(level: Tensor, samples: int, resolution: Tensor) -> Tensor:
+def _stands_out(level: Tensor, samples: int, resolution: Tensor, deviations: float) -> Tensor:
     """Single peaks of ``level``, and runs of nine delays that are too high together."""
     run = circular_mean(level.clamp_max(chance_level(samples, 3)), 4)
     independent = samples * (4.5 / resolution).clamp_min(1)
-    single = level > chance_level(samples, _DEVIATIONS)
-    return single | (run > chance_level(independent, _DEVIATIONS))
+    single = level > chance_level(samples, deviations)
+    return single | (run > chance_level(independent, deviations))
 
 
 def _subtract_fit(residual: Tensor, weights: Tensor, active: Tensor) -> Tensor:

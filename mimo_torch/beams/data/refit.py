@@ -38,6 +38,7 @@ _MOST_ATTEMPTS = 3
 _FIRST_SEARCH, _LATER_SEARCH = 1.5, 0.5
 _STALE = 2e-4  # the variance that a reading gains when the channel is fitted again
 _MOVED = 0.05  # of the mean squared distance to the nearest point
+_CLEAR = 0.5  # the efficiency of decisions
 _NEWLY_REACHED = 0.005  # the change in the share of a user's elements that are taken as QAM
 
 
@@ -178,8 +179,11 @@ def _pass(before: _Pass, problem: Problem) -> _Pass:
     left, spare = detected.unexplained, spare_antennas(slot).flatten(1) / slot.y.shape[1]
     expected = masked_mean(spare, slot.is_data.any(1).flatten(1)) * state.noise.level
     improves = (left < _PROGRESS * before.detected.unexplained) & (left > _NOISE_MARGIN * expected)
+    # In deep noise, what passes for QAM flickers from pass to pass.
+    is_clear = (detected.efficiency(slot.is_data) > _CLEAR)[..., None, None]
     now, then = (
-        (x.reading.is_qam * x.in_reach[:, None]).mean(2) for x in (detected, before.detected)
+        (x.reading.is_qam.where(is_clear, 1) * x.in_reach[:, None]).mean(2)
+        for x in (detected, before.detected)
     )
     reached = (now - then).abs().mean(-1).amax(-1)
     return _Pass(
