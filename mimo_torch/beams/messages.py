@@ -93,12 +93,12 @@ def across_delays(
     # In these units, the noise leaves an error of one for each gain that the data determine.
     enough = _UNSOLVED * (1 - undetermined).sum((1, 2, 3)) * start.shape[-1]
     # A gain that only its prior moves hardly changes the responses, and so disturbs no other.
-    reach = _NEIGHBOURS * gram.diagonal(dim1=-2, dim2=-1).real.reshape(*variance.shape, 1)
+    weights = _NEIGHBOURS * gram.diagonal(dim1=-2, dim2=-1).real.reshape(*variance.shape, 1)
     gains = start + conjugate_gradients(
         lambda x: coupled(x) + x / variance[..., None],
         partial(applied, covariance),
         residual,
-        reach,
+        weights,
         enough.detach(),
         coupled_share,
     )

@@ -54,14 +54,14 @@ def conjugate_gradients(
     apply: Callable[[Tensor], Tensor],
     precondition: Callable[[Tensor], Tensor],
     residual: Tensor,
-    reach: Tensor,
+    weights: Tensor,
     enough: Tensor,
     first_miss: Tensor,
 ) -> Tensor:
     """Steps towards ``apply(x) = residual``, for each trial.
 
     A trial goes on while the preconditioner's step has more energy than ``enough [trials]``, both
-    in the system's own norm and under the weights ``reach``. That step is then the last one.
+    in the system's own norm and under the ``weights``. That step is then the last one.
     The first step is known to miss by no more than the share ``first_miss [trials]`` of its energy.
     """
 
@@ -74,7 +74,7 @@ def conjugate_gradients(
     for _ in range(_MOST_STEPS):
         preferred = precondition(residual)
         size = inner(residual, preferred)
-        felt = (power(preferred) * reach).sum((1, 2, 3, 4), keepdim=True)
+        felt = (power(preferred) * weights).sum((1, 2, 3, 4), keepdim=True)
         if not holds(going := size.minimum(felt) * miss > enough.view_as(size)):
             break
         miss = going.to(size)

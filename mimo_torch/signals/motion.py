@@ -81,8 +81,8 @@ def motion_between(
 
 def measured_drift(slot: Slot, estimate: Estimate[Tensor]) -> Drift:
     """For an estimate from the pilots."""
-    assert estimate.qam is not None
     since, (thin, estimate) = since_pilots(slot), thinned(slot, estimate)
+    assert estimate.qam is not None
     if slot.y.shape[2] == 1 or not holds(slot.is_data):
         return Drift(torch.zeros_like(since[..., 0]), torch.zeros_like(since))
     sample = Sample(thin)
@@ -92,7 +92,7 @@ def measured_drift(slot: Slot, estimate: Estimate[Tensor]) -> Drift:
     grids = sample.by_symbol(seen), sample.by_symbol(variance)
     unit = torch.ones_like(since[..., 0])
     decided = decided_readings(
-        *grids, is_data.to(unit), Modulation(estimate.qam, unit, 0 * unit), frequency, 0
+        *grids, is_data.to(unit), Modulation(estimate.qam, unit, 0 * unit), frequency, most_noise=0
     )
     read = decided.or_else(blind_readings(*grids, is_data, frequency))
     width = band_width(frequency, is_data)

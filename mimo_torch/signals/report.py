@@ -11,12 +11,13 @@ from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.report import SYMBOL_TIME, Report
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.presence import presence
+from mimo_torch.signals.sample import carrier_stride, spaced_symbols
 from mimo_torch.signals.statistics import in_span, masked_mean, masked_quantile, median
 from mimo_torch.signals.window import sampled
 
 _BEAMS = 16  # for each antenna of an axis
 _MOST_BEAMS, _BEAM_CARRIERS = 256, 32
-_ENOUGH_SYMBOLS, _ENOUGH_CARRIERS = 4, 24  # to average the other axis's figures over
+_ENOUGH_CARRIERS = 24  # to measure the motion on
 _JUMP = 30.0  # times the usual squared step
 _LEAST_CONTRAST = 1.5  # of the strongest beam over the mean
 _CALIBRATED = 0.3  # radians rms
@@ -24,22 +25,21 @@ _CALIBRATED = 0.3  # radians rms
 
 def report_of(slot: Slot, estimate: Estimate[Tensor], topology: Topology) -> Report[Tensor]:
     present, signal = presence(slot, estimate)
-    band = slot.is_sent.any(2, keepdim=True) & slot.is_sent.any(3, keepdim=True)
     # Between frequency hops nothing is continuous, so each symbol counts on its own band.
-    band &= in_span(slot.is_sent)
+    band = in_span(slot.is_sent)
     cfr, carriers = (
         sampled(estimate.cfr, 2)[:, :, :: 1 + 2 * (estimate.cfr.shape[2] > 16)],
         band.shape[-1],
     )
 
-    some = slice(None, None, -(-band.shape[2] // _ENOUGH_SYMBOLS))
-    turn, width = _lag_one(cfr[:, :, :, some], band[:, :, some])
+    times = spaced_symbols(slot)
+    turn, width = _lag_one(cfr[:, :, :, times], band[:, :, times])
     delays = -turn * carriers / (2 * math.pi), width * carriers / (2 * math.pi)
     has_pilots = slot.clear_pilots.any(-1)
     several = has_pilots.sum(-1) > 1
     # Some families hold the channel still beyond the outer pilot symbols.
     between = (in_span(has_pilots) | ~several[..., None])[..., None]
-    some = slice(None, None, max(1, int(band.any(2).sum(-1).min()) // _ENOUGH_CARRIERS))
+    some = slice(None, None, carrier_stride(slot, _ENOUGH_CARRIERS))
     rate, spread = _lag_one(cfr[..., some].mT, (band & between)[..., some].mT)
     follows = several | (estimate.symbols is not None and slot.y.shape[2] > 1)
     motion = (

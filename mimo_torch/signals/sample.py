@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 from typing import NamedTuple
 
 import torch
@@ -36,16 +37,21 @@ def thinned(
     slot: Slot, estimate: Estimate[Tensor], enough: int = _ENOUGH_CARRIERS
 ) -> tuple[Slot, Estimate[Tensor]]:
     """Every few carriers of a wide band: enough to measure what is common to a whole symbol."""
-    narrowest = int(slot.is_sent.any(2).sum(-1).min())
-    if narrowest < 2 * enough:
+    stride = carrier_stride(slot, enough)
+    if stride == 1:
         return slot, estimate
-    some = slice(None, None, narrowest // enough | 1)
-    y, pilots, is_data = (part[..., some] for part in (slot.y, slot.pilots, slot.is_data))
-    cfr, error_var = estimate.cfr[..., some], estimate.error_var[..., some]
-    return (
-        replace(slot, y=y, pilots=pilots, is_data=is_data),
-        replace(estimate, cfr=cfr, error_var=error_var),
+    *grids, cfr, error_var = (
+        part[..., ::stride]
+        for part in (slot.y, slot.pilots, slot.is_data, estimate.cfr, estimate.error_var)
     )
+    thin = Slot(grids[0], grids[1], grids[2])
+    return thin, replace(estimate, cfr=cfr, error_var=error_var, symbols=None)
+
+
+def carrier_stride(slot: Slot, enough: int) -> int:
+    """It leaves each user about ``enough`` carriers, and visits every comb of a resource block."""
+    stride = int(slot.is_sent.any(2).sum(-1).min()) // enough
+    return 1 if stride < 2 else next(n for n in count(stride) if n % 2 and n % 3)
 
 
 class Sample:

@@ -17,7 +17,7 @@ _OUTLIERS = 0.02
 _SHARED = 0.5  # the chance that a user's rate is the one common to all
 _SAME_RATE = 3  # candidates to either side: the users' own Doppler shifts
 _OTHER_TRACK = 0.35  # radians a symbol; pilots that are nine symbols apart repeat at twice this
-_RIVAL = 0.3
+_RIVAL = 0.3  # the chance from which another track counts
 
 
 class Unwrapped(NamedTuple):

@@ -72,3 +72,12 @@ def test_the_report_follows_the_leading_axes_and_the_type():
     assert report.snr_db.shape == (3, 2, 2)
     assert report.antenna_gain.shape == (3, 2, 4)
     assert isinstance(report.delay, torch.Tensor)
+
+
+def test_a_comb_that_sounds_on_one_late_symbol_has_a_delay():
+    sent = np.zeros((1, 14, 144), complex)
+    sent[0, 13, 1::3] = 1
+    y = np.tile(sent[0] * np.exp(-2j * np.pi * 2.5 * np.arange(144) / 144), (1, 2, 1, 1))
+    report = mimo_torch.estimate_slot(y, sent, "beam_p").report
+    assert report.present.all() and not np.isnan(report.snr_db).any()
+    assert abs(report.delay - 2.5) < 0.05

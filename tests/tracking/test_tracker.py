@@ -250,3 +250,15 @@ def test_a_stored_state_of_version_1_goes_on():
     assert_allclose(tracker.predict([56]).cfr, np.exp(0.4j), atol=0.03)
     y = np.full((1, 2, 1, 12), np.exp(0.4j)) + 0.01 * gauss(rng(), 1, 2, 1, 12)
     assert_allclose(tracker(y, sounding(carriers=12), 56).cfr, np.exp(0.4j), atol=0.02)
+
+
+def test_a_fast_user_keeps_its_gain_once_the_window_is_full():
+    """Sixteen slots span more Doppler than the modes of time can follow."""
+    users, sent, tracker = users_of(1, doppler=0.02), dmrs(rng(), 1, CARRIERS), Tracker("beam_p")
+    run(tracker, users, sent, range(16), snr_db=10)
+    gains, spreads = [], []
+    for number in range(16, 22):
+        gains.append(gain_db(*run(tracker, users, sent, [number], snr_db=10)))
+        spreads.append(float(tracker._stored.memory.users.spread))
+    assert np.mean(gains) > 1.5
+    assert max(spreads) < 1.5 * min(spreads)

@@ -38,7 +38,7 @@ _MOST_ATTEMPTS = 3
 _FIRST_SEARCH, _LATER_SEARCH = 1.5, 0.5
 _STALE = 2e-4  # the variance that a reading gains when the channel is fitted again
 _MOVED = 0.05  # of the mean squared distance to the nearest point
-_CLEAR = 0.5  # the efficiency of decisions
+_CLEAR = 0.5  # the efficiency from which decisions are more than noise
 _NEWLY_REACHED = 0.005  # the change in the share of a user's elements that are taken as QAM
 
 
@@ -157,14 +157,12 @@ def _attempt(
     stepped = like_a_neighbour(found.seen, used, found.modulation, course)
     decided = stepped.or_else(decided.to(used.device)).on_top_of(course)
     after = followed(problem, state, decided.or_else(earlier))
-    kept = decided._replace(precision=decided.precision / (1 + _STALE * decided.precision)).or_else(
-        earlier
-    )
+    stale = decided._replace(precision=decided.precision / (1 + _STALE * decided.precision))
     assert state.channel is not None and after.channel is not None
     change = after.channel.radio.values - state.channel.radio.values
     moved = Radio(change, change**2).doubt(frequency) + power(found.spill - spill)
     moved = (moved * used).mean(-1).amax(-1) / found.modulation.cell
-    return _Pass(replace(after, unsettled=(moved > _MOVED).any(1)), found, kept)
+    return _Pass(replace(after, unsettled=(moved > _MOVED).any(1)), found, stale.or_else(earlier))
 
 
 def _pass(before: _Pass, problem: Problem) -> _Pass:

@@ -9,6 +9,7 @@ from mimo_torch.beams.state import Channel, Problem, State
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.signals.data_gain import data_helped, pilot_scale
 from mimo_torch.signals.error_terms import kept_error
+from mimo_torch.signals.sample import carrier_stride
 from mimo_torch.signals.statistics import masked_mean
 
 # A symbol's doubt, over the mean squared distance to the nearest point:
@@ -16,7 +17,7 @@ _DECODED, _UNDECODED = 0.1, 0.3
 _WORTHWHILE = 0.9  # of the pilots' error; a second fit of the same pilots can promise as much
 _MOSTLY_ALONG, _EFFICIENT = 0.9, 0.6
 _DISSENT = 0.3  # the chance that an estimate which is given up was the right one
-_COMPARED = 12  # carriers, at the least
+_COMPARED = 12  # carriers on which two estimates are compared
 _CONCENTRATION = 0.5  # the power of the directions' gain by which it does
 
 
@@ -106,7 +107,7 @@ def safer_of(
 def _apart(problem: Problem, state: State, first: Channel, second: Channel) -> Tensor:
     """``[trials, users, symbols, 1]``: their squared distance, on some of the carriers."""
     sends = problem.slot.is_sent.any(2)
-    some = slice(None, None, max(1, int(sends.sum(-1).min()) // _COMPARED))
+    some = slice(None, None, carrier_stride(problem.slot, _COMPARED))
     old, new = (
         channel._replace(responses=state.noise.whitened(channel.responses[:, some])).at(
             problem.frequency[..., some], slice(None)
