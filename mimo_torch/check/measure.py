@@ -68,7 +68,8 @@ def measure(slot: Slot, estimate: Estimate[Tensor], traits: Traits) -> Measured:
     if (covariance := estimate.noise_covariance) is not None and holds(is_correlated(covariance)):
         coloured = is_correlated(covariance)[:, None]
         hidden = by_pilots.hidden_paths(slot, estimate.cfr, claimed[:, 0])
-        hidden = hidden * ~data.locked  # decided data would show such paths too
+        if slot.num_taps is None and estimate.symbols is not None and slot.y.shape[2] > 1:
+            hidden = hidden * ~data.locked  # the fit has looked for such paths in decided data
         on_pilots, factor = hidden.where(coloured, on_pilots), factor * ~coloured
 
     # The prediction scales with the noise that it assumed, and the pilots show at least this much.
