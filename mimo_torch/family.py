@@ -1,6 +1,7 @@
 """What the pipeline asks of an algorithm. A family knows nothing of the pipeline or the check."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor, nn
@@ -9,6 +10,8 @@ from mimo_torch.arrays.topology import Topology
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
+
+Fitter = Callable[[Slot], Estimate[Tensor]]
 
 
 class Traits(NamedTuple):

@@ -37,6 +37,7 @@ class AntennaStep:
         live: Tensor,
         panel: Panel,
         noise_shape: Tensor | None,
+        with_stokes: bool,
     ) -> None:
         entries, size = live.nonzero(as_tuple=True), panel.places**2
         width = size if noise_shape is None else size * panel.tiles * panel.polarisations**2
@@ -53,6 +54,7 @@ class AntennaStep:
                 shares[trial, user, mode],
                 panel,
                 None if noise_shape is None else noise_shape[trial],
+                with_stokes,
             )
             self._filters.append((entry, removal))
             parts.append((*belief, *found, *expected, stokes))

@@ -62,11 +62,13 @@ class BeamMap:
         return self.antennas.relative_errors(shape, posterior.determined)
 
 
-def opened(fit: Fit, panel: Panel, shares: Tensor | None = None, filters: bool = True) -> BeamMap:
+def opened(
+    fit: Fit, panel: Panel, sharing: FixedSharing | None, shares: Tensor | None = None
+) -> BeamMap:
     """Spread each delay's power over the beams, and see which users have any.
 
-    ``shares``, shaped like the cells, are even unless given. A map that no round will follow
-    needs no ``filters``.
+    ``sharing`` is that of the rounds to come, if any. ``shares``, shaped like the cells, are even
+    unless given.
     """
     fit = solved(fit)
     overlap, posterior = fit.operator.overlap, fit.posterior
@@ -75,8 +77,10 @@ def opened(fit: Fit, panel: Panel, shares: Tensor | None = None, filters: bool =
     cells = (level * (1 - _WHITE_START))[..., None, None].expand(-1, -1, -1, *panel.beams)
     cells = cells / math.prod(panel.beams) if shares is None else cells * shares
     prior = Prior(cells, level * _WHITE_START)
-    needed = fit.noise.shape is not None or (filters and holds(directed))
-    antennas = _across_antennas(fit, prior, None, panel) if needed else None
+    antennas = None
+    if fit.noise.shape is not None or (sharing is not None and holds(directed)):
+        with_stokes = sharing is not None and sharing.reads_polarisation
+        antennas = _across_antennas(fit, prior, None, panel, with_stokes)
     return BeamMap(fit, panel, prior, directed, fit.level, fit.mean_error, antennas)
 
 
@@ -116,7 +120,8 @@ def beam_round(
     if detail is not None:
         detail = detail._replace(white_stokes=detail.white_stokes * directed[..., None])
 
-    antennas = _across_antennas(fit, prior, detail, panel, sharing.negligible)
+    with_stokes = sharing.reads_polarisation
+    antennas = _across_antennas(fit, prior, detail, panel, with_stokes, sharing.negligible)
     fit = replace(fit, level=prior.power.double())
     if solves:
         damped = Belief((antennas.belief.mean + fit.belief.mean) / 2, antennas.belief.variance)
@@ -133,11 +138,18 @@ def beam_round(
 
 
 def _across_antennas(
-    fit: Fit, prior: Prior, detail: Detail | None, panel: Panel, negligible: float = 0.0
+    fit: Fit,
+    prior: Prior,
+    detail: Detail | None,
+    panel: Panel,
+    with_stokes: bool,
+    negligible: float = 0.0,
 ) -> AntennaStep:
     operator, shares = fit.operator, fit.operator.modes.shares
     snr = prior.power.detach() * (operator.energy / fit.noise.level[:, None])[..., None]
     live = snr[:, :, None] * shares[..., None] * panel.places > negligible
     live[:, :, 0] = True
     live &= operator.steering.delays.live[:, :, None]
-    return AntennaStep(fit.posterior.seen, prior, detail, shares, live, panel, fit.noise.shape)
+    return AntennaStep(
+        fit.posterior.seen, prior, detail, shares, live, panel, fit.noise.shape, with_stokes
+    )

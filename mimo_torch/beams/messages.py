@@ -50,7 +50,7 @@ class Evidence(NamedTuple):
 
     Their ratio is 1 where the prior fits. ``expected`` times the prior is the share of that part
     which the data determine. With two polarisations, ``stokes [..., 3, *beams]`` is the energy
-    found in each cell times its Stokes vector; with one, that axis is empty.
+    found in each cell times its Stokes vector; with one, or if not asked for, that axis is empty.
     """
 
     found: Prior
@@ -116,6 +116,7 @@ def across_antennas(
     shares: Tensor,
     panel: Panel,
     noise_shape: Tensor | None,
+    with_stokes: bool,
 ) -> tuple[Belief, Evidence, Tensor]:
     """A Wiener filter for each entry of ``seen``, whose axes are ``[entries, antennas]`` here.
 
@@ -152,7 +153,7 @@ def across_antennas(
     evidence = Evidence(
         Prior(*(part.to(like) for part in found)),
         Prior(*(part.to(like) for part in expected)),
-        stokes_energy(beams),
+        stokes_energy(beams if with_stokes else beams[:, :, :1]),
     )
     return Belief(filtered(seen.mean, removal), variance), evidence, removal
 

@@ -1,6 +1,5 @@
 """The floor: where a fit fails, or does worse than the plain estimate, return the plain one."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from mimo_torch.baselines.plain import plain_estimate
 from mimo_torch.batches import mapped, merged, updated
 from mimo_torch.complexmath import power
+from mimo_torch.family import Fitter
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.error_terms import ErrorTerms
@@ -21,9 +21,7 @@ from mimo_torch.signals.window import window_taps
 _WITNESSES, _PER_USER = 8, 4  # antennas on which the two are compared
 
 
-def without_failures(
-    fit: Callable[[Slot], Estimate[Tensor]], slot: Slot
-) -> tuple[Estimate[Tensor], Tensor]:
+def without_failures(fit: Fitter, slot: Slot) -> tuple[Estimate[Tensor], Tensor]:
     """``fit(slot)``, and bool ``[trials]`` where it failed: those get zeros, and harm no other."""
     try:
         estimate = fit(slot)

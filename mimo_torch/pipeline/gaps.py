@@ -1,6 +1,5 @@
 """Samples that some antennas lack. The fits need all antennas alike, so the gaps are filled."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from mimo_torch.batches import updated
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.family import Fitter
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.error_terms import ErrorTerms, kept_error
@@ -27,7 +27,7 @@ class _Pass(NamedTuple):
     passes: Tensor
 
 
-def across_gaps(fit: Callable[[Slot], Estimate[Tensor]], slot: Slot) -> Estimate[Tensor]:
+def across_gaps(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     """Expectation maximisation: fill each gap with the last estimate's prediction, and fit again.
 
     It starts without the damaged elements if enough pilots are left, and else from zeros.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.complexmath import power
+from mimo_torch.family import Fitter
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.error_terms import ErrorTerms
@@ -30,7 +31,7 @@ def hop_numbers(slot: Slot) -> Tensor:
     return (moved & piloted & earlier).cumsum(-1)
 
 
-def by_hops(fit: Callable[[Slot], Estimate[Tensor]], slot: Slot) -> Estimate[Tensor]:
+def by_hops(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     """For slots with one layout."""
     numbers = hop_numbers(slot)[0]
     counts = (numbers.amax(-1) + 1).tolist()

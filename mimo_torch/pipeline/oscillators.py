@@ -1,6 +1,5 @@
 """Antennas on separate radios have oscillators of their own, so each one's phase wanders."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from mimo_torch.batches import updated
 from mimo_torch.complexmath import TINY, energy, phasor, power
+from mimo_torch.family import Fitter
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.error_terms import ErrorTerms
@@ -19,8 +19,6 @@ _MOST_PASSES = 3
 _WORTHWHILE = 1.5  # times the scatter that noise gives the phases
 _SCREENED = 48  # carriers on which a first look is taken
 _ROUNDING = 1e-9  # of the received power
-
-Fit = Callable[[Slot], Estimate[Tensor]]
 
 
 class _Missed(NamedTuple):
@@ -40,10 +38,10 @@ class _Pass(NamedTuple):
     estimate: Estimate[Tensor]
     phase: Tensor
     variance: Tensor
-    unsettled: Tensor
+    missed: _Missed
 
 
-def across_oscillators(fit: Fit, slot: Slot) -> Estimate[Tensor]:
+def across_oscillators(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     """For a family that reads the data. Where they show such phases, fit again without them."""
     estimate = fit(slot)
     if estimate.symbols is None or slot.y.shape[1] == 1:
@@ -53,22 +51,20 @@ def across_oscillators(fit: Fit, slot: Slot) -> Estimate[Tensor]:
     )
 
 
-def _followed(estimate: Estimate[Tensor], slot: Slot, fit: Fit) -> Estimate[Tensor]:
-    def steadied(slot: Slot, phase: Tensor) -> Slot:
-        return replace(slot, y=slot.y * phasor(-phase)[..., None])
-
+def _followed(estimate: Estimate[Tensor], slot: Slot, fit: Fitter) -> Estimate[Tensor]:
     def again(last: _Pass, slot: Slot) -> _Pass:
-        missed = _missed(steadied(slot, last.phase), last.estimate)
+        missed = last.missed
         phase, doubt = last.phase + missed.phase, 1 / missed.precision.clamp_min(TINY)
         prior = masked_mean(phase**2 - doubt, missed.precision).clamp_min(0)[..., None]
         share = prior / (prior + doubt)
-        found = fit(steadied(slot, phase * share))
-        return _Pass(found, phase * share, prior * (1 - share), missed.stands_out)
+        steady = replace(slot, y=slot.y * phasor(-phase * share)[..., None])
+        found = fit(steady)
+        return _Pass(found, phase * share, prior * (1 - share), _missed(steady, found))
 
     none = torch.zeros_like(slot.y.real[..., 0])
-    now = _Pass(estimate, none, none, none[:, 0, 0] == 0)
+    now = _Pass(estimate, none, none, _missed(slot, estimate))
     for _ in range(_MOST_PASSES):
-        now = updated(now.unsettled, again, now, slot)
+        now = updated(now.missed.stands_out, again, now, slot)
     found, turn = now.estimate, phasor(now.phase)[:, None, :, :, None]
     error = ErrorTerms(found.error_var, radio=power(found.cfr) * now.variance[:, None, :, :, None])
     return replace(found, cfr=found.cfr * turn, cir=found.cir * turn, error_var=error.total())

@@ -1,7 +1,6 @@
 """A channel that jumps between groups of carriers, as under precoding, is fitted piece by piece."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from mimo_torch.batches import of_trials, updated, with_trials
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.family import Fitter
 from mimo_torch.ofdm.estimate import OF_ALL_USERS, Estimate
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.cells import cell_estimates
@@ -27,10 +27,8 @@ _LEAST_RATIO = 2.0  # of a jump over the steps beside it; a channel's own steps 
 _ROUNDING = 1e-5  # of the channel's power
 _FEWEST_CELLS = 2  # of a piece
 
-Fit = Callable[[Slot], Estimate[Tensor]]
 
-
-def by_pieces(fit: Fit, slot: Slot) -> Estimate[Tensor]:
+def by_pieces(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     """For slots with one layout. Where the pilots show jumps, the better of the two fits stays."""
     estimate, jumps = fit(slot), find_jumps(slot)
     for pattern in jumps[jumps.any(-1)].cpu().unique(dim=0) if jumps.any() else ():
@@ -85,7 +83,9 @@ def find_jumps(slot: Slot) -> Tensor:
     return jumps
 
 
-def _better_of(whole: Estimate[Tensor], slot: Slot, fit: Fit, edges: list[int]) -> Estimate[Tensor]:
+def _better_of(
+    whole: Estimate[Tensor], slot: Slot, fit: Fitter, edges: list[int]
+) -> Estimate[Tensor]:
     bands = [slice(*ends) for ends in pairwise(edges)]
     try:
         pieces = _joined(slot, bands, _fitted(partial(_of_senders, fit), slot, bands), whole)
@@ -99,7 +99,7 @@ def _better_of(whole: Estimate[Tensor], slot: Slot, fit: Fit, edges: list[int]) 
     return with_trials(whole, wins, of_trials(pieces, wins))
 
 
-def _of_senders(fit: Fit, slot: Slot) -> Estimate[Tensor]:
+def _of_senders(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     """A user without pilots here gets a channel of 0, and the others' power as its error."""
     sends = slot.clear_pilots[0].flatten(1).any(-1)
     users = sends.nonzero()[:, 0].tolist()
@@ -115,7 +115,7 @@ def _of_senders(fit: Fit, slot: Slot) -> Estimate[Tensor]:
     return Estimate(**arrays)
 
 
-def _fitted(fit: Fit, slot: Slot, bands: list[slice]) -> list[Estimate[Tensor]]:
+def _fitted(fit: Fitter, slot: Slot, bands: list[slice]) -> list[Estimate[Tensor]]:
     """Equally wide pieces with the same users go in one batch."""
     trials = len(slot.y)
     found: dict[int, Estimate[Tensor]] = {}

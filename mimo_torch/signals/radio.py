@@ -6,17 +6,16 @@ Each of the three, over the symbols t, is a Gaussian process
 
 The radio is the rate, and the random walk or the step. The channel's own motion is not, nor is a
 constant on the data, as from data of another power. Each combination of parts is a hypothesis, and
-counts by its evidence.
+counts by its evidence. One of them is an ideal radio, which keeps the noise out of a clean slot.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import updated
+from mimo_torch.batches import of_trials, updated
 from mimo_torch.complexmath import TINY, phasor
 from mimo_torch.ofdm.report import SYMBOL_TIME
 from mimo_torch.signals.statistics import masked_mean
@@ -28,7 +27,7 @@ _GAIN_RATE, _PHASE_RATE = 0.05**2, 1.0  # their variances, once they are switche
 _USUAL_CLOCK, _BAD_CLOCK = 20e-6, 150e-6  # the deviation of a clock, without and with evidence
 _WALKS = tuple(2e-6 * 8.0**n for n in range(7))  # the variance from one symbol to the next
 _STEP, _OFFSET = 0.1, 0.3  # variances
-_PRICES = {"rate": 1.0, "walk": 3.0, "step": 3.0, "offset": 5.0}  # in nats
+_PRICES = {"ideal": -1.5, "rate": 1.0, "walk": 3.0, "step": 3.0, "offset": 5.0}  # in nats
 _BIAS = 2.0  # of the data's readings, squared, over their variance
 _COMMON_DOPPLER = 0.25  # the share of a channel's motion that looks like each of the three
 _PLAIN_RATE = 25.0  # times the squared Doppler spread: such a rate of phase needs no evidence
@@ -140,9 +139,9 @@ def tracked(
     if data is None:
         found = _weighed(courses, every)
     else:  # where a rate explains a reading on every symbol, there is no walk or step to find
-        steady = (every[0] == 0).flatten(1).all(-1)
+        steady = (every.wander == 0).flatten(1).all(-1)
         found, count = (
-            _weighed(courses, [part[steady] for part in every]),
+            _weighed(courses, of_trials(every, steady)),
             (courses.precision > 0).sum(-1),
         )
         is_open = (found.misfit > count + _LEAST_EXCESS) | (count < len(time) - 1)
@@ -168,6 +167,16 @@ class _Courses(NamedTuple):
     rate: Tensor
 
 
+class _Hypotheses(NamedTuple):
+    """One a row: the covariance of its walk or step, and the variance of its offset on data."""
+
+    wander: Tensor
+    has_plain: Tensor
+    has_rate: Tensor
+    offset: Tensor
+    price: Tensor
+
+
 class _Weighed(NamedTuple):
     """As from ``tracked``; and the best hypothesis's ``misfit``, about 1 for each reading."""
 
@@ -177,12 +186,14 @@ class _Weighed(NamedTuple):
     misfit: Tensor
 
 
-def _weighed(courses: _Courses, hypotheses: Sequence[Tensor]) -> _Weighed:
+def _weighed(courses: _Courses, hypotheses: _Hypotheses) -> _Weighed:
     """The posterior of each hypothesis, averaged by its evidence."""
-    (values, precision, on_data), (wander, has_rate, offset, price) = courses[:3], hypotheses
+    values, precision, on_data = courses[:3]
+    wander, has_plain, has_rate, offset, price = hypotheses
     bias, spread, unit, plain, rate = (part[:, None] for part in courses[3:])
     time = torch.arange(values.shape[-1], device=values.device, dtype=values.dtype)
-    centred, rate = time - masked_mean(time, precision)[:, None], has_rate * rate + plain
+    centred = time - masked_mean(time, precision)[:, None]
+    rate = has_plain * plain + has_rate * rate
     heard = (precision > 0).any(0).nonzero()[:, 0]
     root, unit = precision.clamp_max(_MOST_PRECISION).sqrt()[:, heard], unit[..., None]
     doppler = time_correlation(spread[..., None], time[:, None] - time[heard])
@@ -207,7 +218,7 @@ def _weighed(courses: _Courses, hypotheses: Sequence[Tensor]) -> _Weighed:
     mean, total = (radios * chance).sum(1), (totals * chance).sum(1)
     dissent = ((totals - total[:, None]) ** 2 * chance).sum(1)
 
-    # The first hypothesis has no radio, and its doubt is the channel's own.
+    # The first hypothesis has only the plain rate, and its doubt is the channel's own.
     best = cost.argmin(1, keepdim=True)
     pair = torch.cat([best, 0 * best], 1)
     prior = rate.gather(1, pair)[..., None, None] * _outer(centred)[:, None]
@@ -219,8 +230,7 @@ def _weighed(courses: _Courses, hypotheses: Sequence[Tensor]) -> _Weighed:
     return _Weighed(mean, (own - none).clamp_min(0) + dissent, total, misfit.gather(1, best)[:, 0])
 
 
-def _hypotheses(time: Tensor, has_data: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Each one's covariance of the walk or step; whether it has a rate; its offset; its price."""
+def _hypotheses(time: Tensor, has_data: bool) -> _Hypotheses:
     after = time >= time[1:, None]
     walks = time.new_tensor([0, *_WALKS])[:, None, None] * time[:, None].minimum(time)
     wander = torch.cat([walks, _STEP * _outer(after.to(time))])
@@ -229,13 +239,20 @@ def _hypotheses(time: Tensor, has_data: bool) -> tuple[Tensor, Tensor, Tensor, T
         *[_PRICES["walk"]] * len(_WALKS),
         *[_PRICES["step"] + math.log(len(time))] * len(after),
     ]
-    rows = [(kind, rate, 0) for kind in range(len(wander)) for rate in (0, 1)]
-    rows += [(kind, 1, 1) for kind in range(0, len(walks), 2) if has_data]
-    price = [
-        prices[kind] + rate * _PRICES["rate"] + on * _PRICES["offset"] for kind, rate, on in rows
+    kinds = [(kind, rate, 0) for kind in range(len(wander)) for rate in (0, 1)]
+    kinds += [(kind, 1, 1) for kind in range(0, len(walks), 2) if has_data]
+    rows = [
+        (
+            kind,
+            1,
+            rate,
+            on * _OFFSET,
+            prices[kind] + rate * _PRICES["rate"] + on * _PRICES["offset"],
+        )
+        for kind, rate, on in kinds
     ]
-    rate, offset = time.new_tensor(rows).T[1:]
-    return wander[[row[0] for row in rows]], rate, _OFFSET * offset, time.new_tensor(price)
+    rows.append((0, 0, 0, 0, _PRICES["ideal"]))
+    return _Hypotheses(wander[[row[0] for row in rows]], *time.new_tensor(rows).T[1:])
 
 
 def _outer(values: Tensor) -> Tensor:

@@ -7,7 +7,7 @@
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import merged, of_trials
+from mimo_torch.batches import mapped
 from mimo_torch.complexmath import TINY, phasor, power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.qam import Qam
@@ -33,10 +33,8 @@ _LEAST_HALF = 3.0  # the fourth power's contrast from which half of the band has
 _FALSE_RATE = 1e-3  # the chance that noise alone shows a steady rate
 _STRAY = 4.0  # times the usual squared distance to the nearest point
 _SEARCHED = 96  # carriers of a symbol
-_GRIDS = {
-    PHASE: (19, 0.13),
-    GAIN: (11, 0.06),
-}  # the points of each search, and its prior's deviation
+_DEVIATIONS = {PHASE: 0.13, GAIN: 0.06}  # of each search's prior
+_STEP, _FINEST = 0.09, 0.03  # the step of a search: in those of the constellation, and at least
 _REACH = 2.2  # of a search, in those deviations
 _STRAYS = 1e-3  # the density of elements that hold no QAM
 
@@ -169,13 +167,15 @@ def decided_readings(
         masked_mean(variance.flatten(2), (used / variance).flatten(2))
         < most_noise * modulation.cell
     )
-    is_open = ((~locked & used.any(-1)).any(-1) & is_sharp).any(-1)
-    if not holds(is_open):
-        return readings
-    searched = _searched(
-        seen[is_open], variance[is_open], used[is_open], of_trials(modulation, is_open)
-    )
-    return readings.or_else(merged(len(is_open), [(is_open.cpu(), searched)]))
+    is_open = (~locked & used.any(-1)).any(-1) & is_sharp
+    for order in modulation.order[is_open].unique().tolist():
+        rows = is_open & (modulation.order == order)
+        gain, searched = modulation.gain[rows][:, None, None], mapped(torch.zeros_like, readings)
+        searched.values[rows.cpu()], searched.precision[rows.cpu()] = _searched(
+            seen[rows] / gain, variance[rows] / gain**2, used[rows], Qam(order)
+        )
+        readings = readings.or_else(searched)
+    return readings
 
 
 def like_a_neighbour(
@@ -204,32 +204,25 @@ def like_a_neighbour(
     return found
 
 
-def _searched(seen: Tensor, variance: Tensor, used: Tensor, modulation: Modulation) -> Readings:
-    """The likelihood on a grid of phases and then of gains, as the Gaussians with its moments."""
-    stride = slice(None, None, -(-seen.shape[-1] // _SEARCHED) | 1)
-    gain = modulation.gain[..., None, None]
-    seen, variance, used = (
-        seen[..., stride] / gain,
-        variance[..., stride] / gain**2,
-        used[..., stride],
-    )
-    found = variance.new_zeros(2, *seen.shape[:2], 3, seen.shape[2])
+def _searched(seen: Tensor, variance: Tensor, used: Tensor, qam: Qam) -> Readings:
+    """The likelihood on a grid of phases and then of gains, as the Gaussians with its moments.
+
+    All are ``[users, symbols, carriers]`` here, and at unit gain.
+    """
+    stride = -(-seen.shape[-1] // _SEARCHED) | 1
+    seen, variance, used = (part[..., ::stride] for part in (seen, variance, used))
+    found = variance.new_zeros(2, len(seen), 3, seen.shape[1])
     # Symbols that are noisier than predicted fit some phase by chance, but worse than a Gaussian.
     total = 1 + variance
     shapeless = -((power(seen) / total + total.log()) * used).sum(-1, keepdim=True)
-    for part, (points, deviation) in _GRIDS.items():
-        grid = (
-            torch.linspace(-_REACH, _REACH, points, device=seen.device, dtype=variance.dtype)
-            * deviation
-        )
-        step = float(2 * _REACH * deviation / (points - 1))
+    for part, deviation in _DEVIATIONS.items():
+        step = max(_STEP * qam.step, _FINEST)
+        half = round(_REACH * deviation / step)
+        grid = step * torch.arange(-half, half + 1, device=seen.device, dtype=variance.dtype)
         undo = phasor(-grid) if part == PHASE else (-grid).exp()
         moved = seen[..., None, :] * undo[:, None]
         blurred = (variance + power(seen) * step**2 / 6)[..., None, :] * power(undo + 0j)[:, None]
-        density = torch.empty_like(blurred)
-        for order in modulation.order.unique().tolist():
-            rows = modulation.order == order
-            density[rows] = qam_density(moved[rows], blurred[rows], Qam(order))
+        density = qam_density(moved, blurred, qam)
         density = (
             (density.exp() * power(undo + 0j)[:, None] + _STRAYS).log() * used[..., None, :]
         ).sum(-1)
@@ -238,8 +231,8 @@ def _searched(seen: Tensor, variance: Tensor, used: Tensor, modulation: Modulati
         mean = chance @ grid
         spread = (chance * (grid - mean[..., None]) ** 2).sum(-1) + step**2 / 12
         precision = (1 / spread - 1 / (prior @ grid**2)).clamp_min(0)
-        found[0, :, :, part] = mean / (spread * precision).clamp_min(0.25)
-        found[1, :, :, part] = precision * used.any(-1)
+        found[0, :, part] = mean / (spread * precision).clamp_min(0.25)
+        found[1, :, part] = precision * used.any(-1)
         seen = seen * phasor(-mean)[..., None] if part == PHASE else seen
     return Readings(*found.cpu().double())
 

@@ -3,7 +3,6 @@
 The decoder's soft bits are the detector's prior, so a block that has passed is cancelled whole.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.batches import of_trials, updated
-from mimo_torch.family import SlotFamily
+from mimo_torch.family import Fitter, SlotFamily
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.slot import Slot
@@ -22,8 +21,6 @@ from mimo_torch.pipeline.module import Pipeline
 from mimo_torch.pipeline.slots import fit_slot
 from mimo_torch.signals.detector import Detector
 from mimo_torch.sionna_adapter.decoder import BlockDecoder, Progress
-
-Refit = Callable[[Slot], Estimate[Tensor]]
 
 _FIRST_ROUNDS, _MOST_ROUNDS = 2, 6  # of detection and decoding under one estimate
 _PROPAGATIONS = 2
@@ -39,7 +36,7 @@ class _Round(NamedTuple):
 
 
 def decoded(
-    slot: Slot, estimate: Estimate[Tensor], decoder: BlockDecoder, refit: Refit | None
+    slot: Slot, estimate: Estimate[Tensor], decoder: BlockDecoder, refit: Fitter | None
 ) -> tuple[Tensor, Tensor]:
     """The bits ``[slots, transmitters, size]``, and bool whether their CRC holds.
 
@@ -53,7 +50,7 @@ def decoded(
     return bits, passed
 
 
-def refit_of(estimator: Pipeline, topology: Topology) -> Refit | None:
+def refit_of(estimator: Pipeline, topology: Topology) -> Fitter | None:
     """None for an estimator that takes no soft bits."""
     if not (isinstance(estimator.family, SlotFamily) and estimator.traits.decodes_data):
         return None
@@ -67,7 +64,7 @@ def with_known_channel(slot: Slot, cfr: Tensor) -> Estimate[Tensor]:
 
 
 def _of_block(
-    slot: Slot, estimate: Estimate[Tensor], decoder: BlockDecoder, refit: Refit | None
+    slot: Slot, estimate: Estimate[Tensor], decoder: BlockDecoder, refit: Fitter | None
 ) -> Progress:
     qam = Qam(2**decoder.bits_a_symbol)
 

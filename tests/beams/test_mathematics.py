@@ -61,7 +61,7 @@ def opened(slot, shape):
     y = slot.y.astype(complex).reshape(-1, *slot.sent.shape[1:])
     topology = Topology.grid(*shape[-2:]).with_polarisations(len(shape) - 1)
     problem = Problem.of(observe_slot(y, slot.sent), topology)
-    return directions.opened(fit_pilots(problem)[2], problem.panel)
+    return directions.opened(fit_pilots(problem)[2], problem.panel, LearnedBeamSharing())
 
 
 @pytest.mark.parametrize("shape", [(1, 3, 5), (2, 4, 2), (2, 1, 6), (1, 1, 5)])

@@ -1,6 +1,5 @@
 """Subtract a strong interferer from a slot, and estimate again."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from mimo_torch.batches import updated
 from mimo_torch.beams.data.interferer import Residual, find_interferer
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.family import Fitter
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
@@ -49,7 +49,7 @@ class _Scene(NamedTuple):
 
 
 def without_interferer(
-    run: Callable[[Slot], Estimate[Tensor]], slot: Slot, first: Estimate[Tensor], wanted: Tensor
+    run: Fitter, slot: Slot, first: Estimate[Tensor], wanted: Tensor
 ) -> Estimate[Tensor]:
     """Improve on ``first = run(slot)`` in the ``wanted`` trials that have one strong interferer."""
     covariance = first.noise_covariance

@@ -69,7 +69,7 @@ def fit_data(
     noise = state.noise
     for updates in _SHARPENINGS[-1:] if is_quick else _SHARPENINGS:
         fit = sharpened(fit, noise, updates)
-    beams = opened(fit, problem.panel, filters=rounds > 0)
+    beams = opened(fit, problem.panel, sharing if rounds else None)
     solving, gap = solving_rounds(sharing, rounds), max(_LEAST_GAP, sharing.rounds_a_solve)
     again = {rounds - 1 - gap * number for number in range(1, detections)}
     for number in range(rounds):

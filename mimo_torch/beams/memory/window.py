@@ -106,7 +106,7 @@ def window_fit(record: Record, setting: Setting, sharing: FixedSharing, rounds: 
         profile = proven_profile(fit) + missed
 
     fit = sharpened(fit, noise)
-    beams = opened(fit, panel, _carried(record.map, fit))
+    beams = opened(fit, panel, sharing, _carried(record.map, fit))
     solving = solving_rounds(sharing, rounds)
     for number in range(0 if holds(is_cold) else max(0, rounds - _WARM_ROUNDS), rounds):
         beams = beam_round(beams, sharing, number, rounds, number in solving)

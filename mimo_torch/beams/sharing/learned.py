@@ -26,6 +26,7 @@ class LearnedBeamSharing(FixedSharing):
 
     family = "beams"
     rounds_a_solve, negligible = 1, 0.0  # as it was trained
+    reads_polarisation = True
 
     def __init__(self, hidden: int = 32) -> None:
         super().__init__()

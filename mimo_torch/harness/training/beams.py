@@ -63,7 +63,7 @@ class BeamTraining(Training):
 
     def _gradients(self, lesson: Lesson) -> list[Tensor]:
         """The loss and the NMSE as one tensor, then each parameter's gradient: sums over slots."""
-        (problem, state, beams), step = _opened(lesson), self.global_step
+        (problem, state, beams), step = _opened(lesson, self.sharing), self.global_step
         undirected = _nmse_db(problem, beams, lesson)
         # Now and then more or fewer rounds, so that the network stays sound with any number.
         rounds = {3: 1 + step // 16 % self.rounds, 11: self.rounds + 2}.get(step % 16, self.rounds)
@@ -84,7 +84,7 @@ class BeamTraining(Training):
     def nmse_db(self, number: int, learned: bool) -> float:
         if number not in self.opened:
             lesson = self._lesson("validation", number)
-            problem, _, beams = _opened(lesson)
+            problem, _, beams = _opened(lesson, self.sharing)
             self.opened[number] = problem, beams, lesson
         problem, beams, lesson = self.opened[number]
         beams = run_rounds(beams, self.sharing if learned else FixedSharing(), self.rounds)
@@ -108,9 +108,9 @@ def _a_thread_each() -> Iterator[ThreadPoolExecutor]:
 
 
 @torch.no_grad()
-def _opened(lesson: Lesson) -> tuple[Problem, State, BeamMap]:
+def _opened(lesson: Lesson, sharing: FixedSharing) -> tuple[Problem, State, BeamMap]:
     problem, state, fit = fit_pilots(Problem.of(lesson.slot, lesson.topology))
-    return problem, state, opened(fit, problem.panel)
+    return problem, state, opened(fit, problem.panel, sharing)
 
 
 def _nmse_db(problem: Problem, beams: BeamMap, lesson: Lesson) -> Tensor:
