@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose
 from slot_links import combs, dmrs, draw
 from survey import least_squares, outcome, random_slot
 
+from mimo_torch.ofdm.report import SYMBOL_TIME
 from mimo_torch.signals.modulation import Modulation
-from mimo_torch.signals.radio import GAIN, PHASE, Readings
+from mimo_torch.signals.radio import GAIN, PHASE, SLOPE, Readings, tracked
 from mimo_torch.signals.radio_readings import like_a_neighbour, pilot_readings
 from mimo_torch.signals.unwrapping import unwrapped
 
@@ -189,3 +190,16 @@ def test_one_antenna_predicts_its_error_as_well_as_many():
     found = slots[0].run("beam_p", np.stack([slot.y for slot in slots]))[0]
     real = abs(found.cfr - np.stack([slot.cfr for slot in slots])) ** 2
     assert 2 / 3 < found.error_var.mean() / real.mean() < 3 / 2
+
+
+@pytest.mark.parametrize("clock_ppm", [0, 20])
+def test_a_clock_costs_noise_only_where_it_is_off(clock_ppm):
+    """A free rate would take up one reading's worth of the noise in each of the 200 slots."""
+    rate = 2 * np.pi * SYMBOL_TIME * 600 * clock_ppm * 1e-6
+    course, deviation = rate * (np.arange(14) - 6.5), 0.03
+    values, precision = torch.zeros(2, 200, 1, 3, 14, dtype=torch.float64)
+    values[:, :, SLOPE] = torch.tensor(course + rng(0).normal(0, deviation, (200, 1, 14)))
+    precision[:, :, SLOPE], still = deviation**-2, torch.zeros_like(values[:, :, 0, 0])
+    found = tracked(Readings(values, precision), None, still, still + 0.29, 600)[0].values
+    taken_up = ((found[:, 0, SLOPE].numpy() - course) ** 2).sum(-1).mean() / deviation**2
+    assert 0.7 < taken_up < 1.4 if clock_ppm else taken_up < 0.1

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from faults import gauss
+from impairments import separate_oscillators
 from numpy.testing import assert_allclose, assert_array_equal
 from sequences import Paths, slot_at
 from slot_links import combs, dmrs
@@ -53,6 +54,13 @@ def test_the_past_helps_across_jumps_of_phase_and_timing(algo):
     assert found.report.present.all() and found.cir.shape[:-1] == found.cfr.shape[:-1]
     if algo == "beam_r":
         assert np.mean(abs(found.symbols - slot.symbols) > 1e-3) < 0.01 and found.llr.any()
+
+
+def test_oscillators_that_start_to_wander_are_followed_as_in_a_slot_alone():
+    tracker, users, sent = Tracker("beam_r"), users_of(2), dmrs(rng(), 2, 72)
+    run(tracker, users, sent, range(3), snr_db=20)
+    slot = separate_oscillators(rng(), slot_at(rng(), users, sent, 42, snr_db=20))
+    assert slot.nmse_db(tracker(slot.y, sent, time=42)).max() < -32  # the phases alone are -22 dB
 
 
 def test_the_first_slot_is_the_slot_alone():

@@ -15,7 +15,6 @@ from mimo_torch.signals.statistics import masked_mean, masked_quantile
 from mimo_torch.signals.unwrapping import unwrapped
 from mimo_torch.signals.window import sampled
 
-_FADE = 0.7  # of the modes' common factor
 _USUAL_DELAY, _USUAL_WIDTH = 1 / 16, 1 / 4  # of the pilots' period
 
 
@@ -83,9 +82,7 @@ def followed(problem: Problem, state: State, data: Readings | None = None) -> St
     change = total - course
     # The pilots are a little stronger than an estimate that has been shrunk, and that is no gain.
     change[:, :, GAIN] -= masked_mean(change[:, :, GAIN], weights[:, :, 0])[..., None]
-    # In a fade a gain and a phase swing wildly, and a smooth track through them would be wrong.
-    size = (course - channel.radio.values)[:, :, GAIN, None].exp()
-    moved = channel.radio.values + change * (size / _FADE).clamp_max(1) ** 2
+    moved = channel.radio.values + change
     radio = radio._replace(
         variance=radio.variance + ambiguity,
         values=radio.values
