@@ -21,7 +21,7 @@ from mimo_torch.beams.state import Problem, State
 from mimo_torch.complexmath import power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.signals.motion import change_of, measured_drift, since_pilots
-from mimo_torch.signals.radio import Radio, Readings
+from mimo_torch.signals.radio import GAIN, Radio, Readings
 from mimo_torch.signals.radio_readings import blind_readings, decided_readings, like_a_neighbour
 from mimo_torch.signals.sample import spare_antennas, with_symbols
 from mimo_torch.signals.statistics import masked_mean
@@ -155,6 +155,8 @@ def _attempt(
     )
     course = course_of(problem, state)
     stepped = like_a_neighbour(found.seen, used, found.modulation, course)
+    # Read against unit power, or the radio and the data's own gain could drift apart for good.
+    course[:, :, GAIN] += found.modulation.gain.log()[..., None]
     decided = stepped.or_else(decided.to(used.device)).on_top_of(course)
     after = followed(problem, state, decided.or_else(earlier))
     stale = decided._replace(precision=decided.precision / (1 + _STALE * decided.precision))
