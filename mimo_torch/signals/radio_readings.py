@@ -9,7 +9,6 @@ from torch import Tensor
 
 from mimo_torch.batches import mapped
 from mimo_torch.complexmath import TINY, phasor, power
-from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.modulation import (
@@ -22,7 +21,7 @@ from mimo_torch.signals.modulation import (
     qam_density,
 )
 from mimo_torch.signals.radio import GAIN, PHASE, Readings, band_position, band_width, tracked
-from mimo_torch.signals.statistics import masked_mean, masked_quantile
+from mimo_torch.signals.statistics import masked_mean
 from mimo_torch.signals.unwrapping import unwrapped
 from mimo_torch.signals.window import sampled
 
@@ -31,7 +30,6 @@ _RIDGE = 1e-6
 _QAM_SCATTER = 0.1  # the variance of a symbol below which its own amplitude limits a blind reading
 _LEAST_HALF = 3.0  # the fourth power's contrast from which half of the band has a phase of its own
 _FALSE_RATE = 1e-3  # the chance that noise alone shows a steady rate
-_STRAY = 4.0  # times the usual squared distance to the nearest point
 _SEARCHED = 96  # carriers of a symbol
 _DEVIATIONS = {PHASE: 0.13, GAIN: 0.06}  # of each search's prior
 _STEP, _FINEST = 0.09, 0.03  # the step of a search: in those of the constellation, and at least
@@ -176,32 +174,6 @@ def decided_readings(
         )
         readings = readings.or_else(searched)
     return readings
-
-
-def like_a_neighbour(
-    seen: Tensor, used: Tensor, modulation: Modulation, course: Tensor
-) -> Readings:
-    """For a symbol far off its points, which lies on them at the ``course`` of the one beside it.
-
-    A step of the radio that is placed a symbol early or late is beyond the reach of a search.
-    """
-
-    def miss(values: Tensor) -> Tensor:
-        return masked_mean(power(values - nearest_points(values, modulation)), used)
-
-    own, found = miss(seen), Readings(torch.zeros_like(course), torch.zeros_like(course))
-    usual = masked_quantile(own, used.any(-1), 0.5).clamp_min(TINY)
-    if not holds(stray := own > _STRAY * usual):
-        return found
-    time = torch.arange(course.shape[-1], device=course.device)
-    for side in (1, -1):
-        change = course[..., (time + side).clamp(0, len(time) - 1)] - course
-        gain, phase, _ = change.to(own).unbind(2)
-        moved = miss(seen * ((-gain).exp() * phasor(-phase))[..., None])
-        fits = stray & (moved * (2 * gain).exp().clamp_min(1) < own / _STRAY)  # not by shrinking
-        precision = (fits * used.sum(-1) / usual)[:, :, None].to(course).expand_as(course)
-        found = found.or_else(Readings(change, precision))
-    return found
 
 
 def _searched(seen: Tensor, variance: Tensor, used: Tensor, qam: Qam) -> Readings:

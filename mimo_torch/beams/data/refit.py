@@ -22,9 +22,10 @@ from mimo_torch.complexmath import power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.signals.motion import change_of, measured_drift, since_pilots
 from mimo_torch.signals.radio import GAIN, Radio, Readings
-from mimo_torch.signals.radio_readings import blind_readings, decided_readings, like_a_neighbour
+from mimo_torch.signals.radio_readings import blind_readings, decided_readings
 from mimo_torch.signals.sample import spare_antennas, with_symbols
 from mimo_torch.signals.statistics import masked_mean
+from mimo_torch.signals.stray_symbols import jump_readings
 
 _MOST_PASSES = 8
 _SPREAD_MARGIN = 1.3  # over the spread that the data show
@@ -153,11 +154,12 @@ def _attempt(
         frequency,
         most_noise,
     )
-    course = course_of(problem, state)
-    stepped = like_a_neighbour(found.seen, used, found.modulation, course)
-    # Read against unit power, or the radio and the data's own gain could drift apart for good.
-    course[:, :, GAIN] += found.modulation.gain.log()[..., None]
-    decided = stepped.or_else(decided.to(used.device)).on_top_of(course)
+    # Gains count from unit power, or the radio's and the data's own could drift apart for good.
+    decided.values[:, :, GAIN] += found.modulation.gain.log().cpu()[..., None]
+    decided = jump_readings(found.seen, found.variance, used, found.modulation.gain).or_else(
+        decided
+    )
+    decided = decided.to(used.device).on_top_of(course_of(problem, state))
     after = followed(problem, state, decided.or_else(earlier))
     stale = decided._replace(precision=decided.precision / (1 + _STALE * decided.precision))
     assert state.channel is not None and after.channel is not None
