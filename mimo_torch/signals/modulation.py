@@ -26,6 +26,10 @@ LEAST_GAIN = 1e-3
 JUNK_SHARE = 0.01  # the share of empty or junk elements in a run of QAM
 SLIGHT = 0.25  # of the distance that data have which ignore the points
 _RUN = 13  # carriers; allocations come in blocks of about this size
+_WIDER = 2.0  # times the predicted variance: a run shows this much by chance
+_EULER = (
+    0.5772  # the mean logarithm of a squared circular Gaussian is so far below that of its mean
+)
 _OTHER_RUN = 8.0  # nats by which a run that is no QAM has to fit better
 
 
@@ -110,7 +114,7 @@ def read_symbols(
     """``seen`` is ``[problems, ..., carriers]`` here."""
     gain, blur = (part.view(-1, *[1] * (seen.ndim - 1)) for part in modulation[1:])
     variance = variance.clamp_min(TINY)
-    unit, unit_var = seen / gain, (variance + blur) / gain**2
+    unit, unit_var = seen / gain, _widened(seen, variance + blur, is_data, modulation) / gain**2
     point, spread, density = torch.empty_like(seen), *variance.new_empty(2, *seen.shape)
     orders = modulation.order.unique().tolist()
     for order in orders:
@@ -161,14 +165,8 @@ def fourth_power(seen: Tensor) -> Tensor:
 
 def in_empty_runs(seen: Tensor, variance: Tensor, is_data: Tensor) -> Tensor:
     """Stretches at the noise level, where others are well above it: they are not allocated."""
-    level, count = (
-        avg_pool1d(part[:, None], _RUN, 1, _RUN // 2)[:, 0]
-        for part in (
-            (power(seen) / variance.clamp_min(TINY)).clamp_max(30) * is_data,
-            is_data.to(variance),
-        )
-    )
-    level = level / count.clamp_min(TINY)
+    level = _over_runs((power(seen) / variance.clamp_min(TINY)).clamp_max(30) * is_data)
+    level = level / _over_runs(is_data.to(variance)).clamp_min(TINY)
     return (level < 2.5) & (masked_mean((level > 15).to(level), is_data) > 0.05)[:, None]
 
 
@@ -178,11 +176,32 @@ def other_densities(seen: Tensor, variance: Tensor, gain: Tensor) -> tuple[Tenso
     return -level / variance - variance.log(), -(level / broad).clamp_max(30) - broad.log()
 
 
+def _widened(seen: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation) -> Tensor:
+    """The ``variance``, or what a run of carriers shows if that is more and its points are plain.
+
+    Where the channel is worse than predicted, its symbols would pass for junk and never mend it.
+    """
+    plain = SLIGHT * modulation.cell.view(-1, *[1] * (seen.ndim - 1))
+    if not holds(variance < plain / _WIDER**2):
+        return variance
+    # A geometric mean, which a single junk element hardly moves.
+    logs = power(seen - nearest_points(seen, modulation)).clamp_min(TINY).log() + _EULER
+    count = _over_runs(is_data.to(logs)).clamp_min(TINY)
+    shown = (_over_runs(logs * is_data) / count).exp()
+    is_plain = (shown < plain) & (count > _RUN / 2) & (variance < plain / _WIDER**2)
+    return variance.maximum(shown * is_plain / _WIDER)
+
+
+def _over_runs(values: Tensor) -> Tensor:
+    """The sum over the adjacent carriers."""
+    return _RUN * avg_pool1d(values.flatten(0, -2), _RUN, 1, _RUN // 2).view_as(values)
+
+
 def _classes(densities: Tensor, is_data: Tensor) -> Tensor:
     """Posteriors of QAM, empty and junk, ``[3, ..., carriers]``. Nearby carriers tend to agree."""
     likelihood = (densities - densities.amax(0)).clamp_min_(-60).exp_()
     evidence = (likelihood + JUNK_SHARE * likelihood.sum(0)).log_().mul_(is_data)
-    runs = avg_pool1d(evidence.flatten(0, -2), _RUN, 1, _RUN // 2).view_as(evidence) * _RUN
+    runs = _over_runs(evidence)
     runs[0] += _OTHER_RUN
     posterior = (runs.softmax(0) + JUNK_SHARE / 10).mul_(likelihood)
     return posterior.div_(posterior.sum(0))
