@@ -4,7 +4,6 @@ from collections import Counter
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 SYNCS = (
     "_local_scalar_dense",
@@ -29,5 +28,6 @@ class Operations(TorchDispatchMode):
         result = function(*arguments, **options or {})
         self.counts["launches"] += not function.is_view
         self.counts["syncs"] += function.overloadpacket.__name__ in SYNCS
-        self.dtypes |= {x.dtype for x in tree_leaves(result) if isinstance(x, torch.Tensor)}
+        parts = result if isinstance(result, tuple | list) else (result,)
+        self.dtypes.update(x.dtype for x in parts if isinstance(x, torch.Tensor))
         return result

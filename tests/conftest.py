@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from importlib.util import find_spec
@@ -8,6 +9,8 @@ import torch
 # The tests run in parallel processes, on problems too small for threads.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# Each full collection walks the million objects of torch, Lightning and Sionna.
+gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_addoption(parser):

@@ -6,11 +6,14 @@ import torch
 from operations import Operations
 from simulate import simulate
 from slot_links import dmrs, draw
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map
 
 import mimo_torch
+from mimo_torch import Topology
 from mimo_torch.joint.subspace import subspace
+from mimo_torch.ofdm.observation import OracleObservation
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.pipeline import module as base
 from mimo_torch.registry import SLOT_ALGORITHMS
@@ -126,6 +129,18 @@ def test_launches_and_synchronisations_do_not_grow_with_the_batch(algo):
             case.estimate(algo, np.stack([case.y] * trials))
         counts.append(seen.counts)
     assert counts[0] == counts[1] and counts[1]["launches"] > 50
+
+
+@pytest.mark.parametrize("algo", ["ib_r", "learned_r", "oracle_ls", "somp", "lmmse", "beam_r"])
+def test_runs_on_fake_tensors(algo):
+    """One of each family; without values, ``beam_r`` is ``joint_r``."""
+    case, estimator = simulate(), mimo_torch.build_estimator(algo)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        y = torch.empty(2, 16, 128, dtype=torch.complex64)
+        observation = mimo_torch.observe(y, case.index, case.symbols[case.index], num_taps=16)
+        truth = {"support": torch.empty(2, 16, 16, dtype=torch.bool), "symbols": y}
+        observation = OracleObservation(**vars(observation), **truth)
+        assert estimator(observation, Topology.grid(4, 4)).cfr.shape == y.shape
 
 
 def test_a_basis_stays_on_its_device():

@@ -5,11 +5,9 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from simulate import complex_normal, simulate
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import mimo_torch
 from mimo_torch import Topology
-from mimo_torch.ofdm.observation import OracleObservation
 
 # Each has its sharing in common with one sibling that is tested here, and the rest with another.
 TWINS = ("learned_beam_r", "learned_p", "ib_p")
@@ -65,21 +63,11 @@ def test_shapes_types_and_no_gradient(algo, rounds, dtype):
 
 
 def test_runs_without_values_on_another_device(algo, rounds):
-    """Told noise and sparsity; on fake tensors it is not."""
+    """Told noise and sparsity; ``test_devices.py`` has fake tensors, where it is not."""
     case = simulate(shape=(2, 5, 4), first_tap=-2)
     result = case.estimate(algo, torch.tensor(case.y).to("meta"), True, rounds=rounds)
     assert all(values.is_meta for values in result.arrays().values())
     assert result.cfr.shape == case.y.shape
-
-
-def test_runs_on_fake_tensors(algo, rounds):
-    case, estimator = simulate(), mimo_torch.build_estimator(algo, rounds)
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        y = torch.empty(2, 16, 128, dtype=torch.complex64)
-        observation = mimo_torch.observe(y, case.index, case.symbols[case.index], num_taps=16)
-        truth = {"support": torch.empty(2, 16, 16, dtype=torch.bool), "symbols": y}
-        observation = OracleObservation(**vars(observation), **truth)
-        assert estimator(observation, Topology.grid(4, 4)).cfr.shape == y.shape
 
 
 @pytest.mark.parametrize("told", [True, False])

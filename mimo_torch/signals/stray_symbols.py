@@ -27,7 +27,7 @@ _FALSE_LOCK = 1e-3  # the chance that data which ignore the points pass
 def jump_readings(seen: Tensor, variance: Tensor, used: Tensor, gain: Tensor) -> Readings:
     """The gain and phase that put each stray symbol on its points, if any do.
 
-    The constellation is that of the clearest symbol, since the stray ones may have misled the
+    The constellation is that of the clear symbols, since the stray ones may have misled the
     modulation's fit. Its scale is 1, or that fit's ``gain [trials, users]``.
     """
     values, precision = variance.new_zeros(2, *seen.shape[:3], 3)
@@ -60,7 +60,7 @@ def _clearest_modulation(seen: Tensor, used: Tensor, gain: Tensor) -> tuple[Modu
     every, seen = Modulation(orders, gains, 0 * gains), seen[:, :, None]
     miss = masked_mean(power(seen - nearest_points(seen, every)), used[:, :, None])
     miss = miss / every.cell[..., None]
-    best = miss.where(used.any(-1)[:, :, None], 1).amin(-1).argmin(-1, keepdim=True)
+    best = ((_CLEAR - miss).clamp_min(0) * used.any(-1)[:, :, None]).sum(-1).argmax(-1, True)
     clearest = Modulation(*(part.gather(-1, best)[..., 0] for part in every))
     return clearest, miss.take_along_dim(best[..., None], 2)[:, :, 0]
 

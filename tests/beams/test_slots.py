@@ -69,10 +69,8 @@ def test_motion_offsets_and_unequal_power(times, weak):
         )
     if len(times) > 2:
         check(slot, np.array([-30, -14, -30, -24]), np.array([-40, -20, -40, -33]))
-    else:  # between two pilot symbols, decisions may lock wrongly where a user fades
-        alone, aided = (slot.run(algo)[0] for algo in ("beam_p", "beam_r"))
-        assert (slot.nmse_db(alone) < -27).all() and (slot.nmse_db(aided) < -34).all()
-        assert aided.doubtful or (slot.calibration(aided) > 0.25).all()
+    else:  # where the first user fades, its channel is far worse than predicted
+        check(slot, -27, -44)
 
 
 @pytest.mark.parametrize(("doppler", "offset"), [(0.079, 0), (0, 0.134), (0.05, -0.1)])

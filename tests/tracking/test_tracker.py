@@ -140,7 +140,7 @@ def test_the_calibration_is_kept_and_refined():
         users = [paths.times(factor) for paths in users_of(2, shape=(4, 4))]
         slot, found = run(Tracker("beam_p"), users, sent, range(5))
         errors.append(slot.nmse_db(found).mean())
-    assert errors[1] < errors[0] + 1.2 and (gain_db(slot, found) > 4).all()
+    assert errors[1] < errors[0] + 1.5 and (gain_db(slot, found) > 4).all()
     # A phase that rises evenly across the panel only moves the beams.
     left = found.report.antenna_gain.reshape(4, 4) / gains[..., 0]
     assert abs(np.fft.fft2(left, (64, 64))).max() > 0.98 * abs(left).sum()

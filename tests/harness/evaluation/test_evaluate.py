@@ -192,6 +192,8 @@ def test_launchers(command, launcher):
 def test_experiments_name_valid_points(experiment):
     config = compose(f"experiment={experiment}", return_hydra_config=True)
     swept = {key: str(values).split(",") for key, values in config.hydra.sweeper.params.items()}
+    # Numbers between two valid ones are valid too.
+    swept = {key: [x[0], x[-1]] if x[0].lstrip("-").isdigit() else x for key, x in swept.items()}
     for step in range(max(map(len, swept.values()))):
         point = [f"{key}={values[step % len(values)]}" for key, values in swept.items()]
         config = plain(compose(f"experiment={experiment}", *point))
