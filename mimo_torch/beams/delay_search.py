@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from mimo_torch.beams.fit import Fit, Operator, started
-from mimo_torch.beams.model.delays import choose_delays, on_grid, onto_paths
+from mimo_torch.beams.model.delays import choose_delays, on_grid, onto_paths, pruned
 from mimo_torch.beams.model.motion import Modes, modes_of
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.physics import Equations, Known, Steering
@@ -16,8 +16,11 @@ from mimo_torch.signals.radio import Radio
 from mimo_torch.signals.scan import scan_residual
 from mimo_torch.signals.statistics import masked_quantile
 
-_FAINT = 0.03  # of the noise on one delay: the power that an untried delay starts with
+# Of the noise on one delay: the power that an untried delay starts with. Soft symbols show less of
+# a weak path than pilots do.
+_FAINT, _FAINT_IN_DATA = 0.03, 0.1
 _NEGLIGIBLE = 0.2  # of that noise: the least power around a delay that keeps it
+_DEAD = 0.8  # the SNR that a delay would have in a single beam, below which it is dropped
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
 _CLEAR = 150.0  # the SNR from which paths too weak for a scan of few pilots still matter
 _UNEVEN = 1.5  # times the usual known energy on a carrier, beyond which a scan counts no more
@@ -55,17 +58,24 @@ def on_delays(
     is_clear = profile.sum(-1) > _CLEAR * noise.level[:, None]
     delays, level = choose_delays(profile, allowed, weights, fill, is_clear)
     operator = Operator.of(equations, Steering(delays, weights.shape[-1], equations.known.y.dtype))
-    level = level.double().maximum(_FAINT * operator.delay_noise(noise)) * delays.live
+    faint = _FAINT if equations.known.pull is None else _FAINT_IN_DATA
+    level = level.double().maximum(faint * operator.delay_noise(noise)) * delays.live
     return started(operator, noise, level, updates)
 
 
-def sharpened(fit: Fit, noise: Noise, updates: int = 1) -> Fit:
-    """With the delays moved onto the paths."""
+def sharpened(fit: Fit, noise: Noise, updates: int = 1, sureness: Tensor | float = 1.0) -> Fit:
+    """With the delays moved onto the paths, and without those that have faded.
+
+    Under undecided symbols real paths fade too. A ``sureness [trials, users, 1]`` below 1 keeps
+    them for the rounds to revive.
+    """
     operator, carriers = fit.operator, fit.operator.steering.carriers
     gains = noise.whitened(fit.posterior.gains[:, :, 0])
     delays, level = onto_paths(
         operator.steering.delays, fit.level, gains, operator.gram[:, :, 0], carriers
     )
+    in_one_beam = level * gains.shape[-1] / operator.delay_noise(noise)
+    delays, level = pruned(delays, level, in_one_beam > _DEAD * sureness)
     steering = Steering(delays, carriers, operator.steering.matrix.dtype)
     return started(
         Operator.of(operator.equations, steering, operator.coupling), noise, level, updates

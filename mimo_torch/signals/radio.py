@@ -140,12 +140,12 @@ def tracked(
         found = _weighed(courses, every)
     else:  # where a rate explains a reading on every symbol, there is no walk or step to find
         steady = (every.wander == 0).flatten(1).all(-1)
-        found, count = (
-            _weighed(courses, of_trials(every, steady)),
-            (courses.precision > 0).sum(-1),
-        )
+        found = _weighed(courses, of_trials(every, steady))
+        count = (courses.precision > 0).sum(-1)
         is_open = (found.misfit > count + _LEAST_EXCESS) | (count < len(time) - 1)
-        found = updated(is_open, lambda _, courses: _weighed(courses, every), found, courses)
+        has_data = courses.on_data.any(-1)
+        for rows in (is_open & has_data, is_open & ~has_data):  # the latter have small systems
+            found = updated(rows, lambda _, courses: _weighed(courses, every), found, courses)
     mean, variance, total = (part.view_as(values) for part in found[:3])
     return Radio(mean, variance), total
 

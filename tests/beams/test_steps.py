@@ -15,8 +15,9 @@ from mimo_torch import Topology
 from mimo_torch.beams.coupling import Coupling
 from mimo_torch.beams.data.detection import detect
 from mimo_torch.beams.fit import channel_of, solved, updated_level
+from mimo_torch.beams.model.delays import pruned
 from mimo_torch.beams.model.noise import learned_noise, spiked
-from mimo_torch.beams.physics import FINE
+from mimo_torch.beams.physics import FINE, Delays
 from mimo_torch.beams.pilot_fit import fit_pilots
 from mimo_torch.beams.state import Problem
 from mimo_torch.ofdm.slot import observe_slot
@@ -206,3 +207,11 @@ def test_the_detector_is_one_step_of_expectation_propagation():
         told = (mean - share * seen) / (1 - share), (1 - abs(mean) ** 2) / (1 - share)
         wanted = [symbol for symbol, _ in each_alone(h, y, *told)]
         assert_allclose(found.seen[0, :, 5, carrier], wanted, atol=0.02)
+
+
+def test_pruning_keeps_the_wanted_delays_in_order_and_each_users_strongest():
+    delays = Delays(torch.arange(10).view(1, 2, 5), torch.tensor([[[1, 1, 1, 1, 0]] * 2]).bool())
+    level = torch.tensor([[[0.1, 5, 0.2, 3, 0], [0.1, 0.2, 0.3, 0.1, 0]]])
+    (steps, live), kept = pruned(delays, level, level > 1)
+    assert steps[live].tolist() == [1, 3, 7]
+    assert_allclose(kept, [[[5, 3], [0.3, 0]]])

@@ -31,7 +31,7 @@ _MOST_PASSES = 8
 _SPREAD_MARGIN = 1.3  # over the spread that the data show
 _PROGRESS = 0.97  # of the unexplained power: a pass that leaves more has settled
 _NOISE_MARGIN = 1.05
-_SHARPENINGS = (3, 1)  # moves of the delays onto the paths, with so many updates of their powers
+_SHARPENINGS = (2, 1)  # moves of the delays onto the paths, with so many updates of their powers
 _LEAST_GAP = 2  # rounds from one detection to the next
 _MOST_ATTEMPTS = 3
 # The noise, in cells, up to which a symbol's phase is searched for. A channel that was fitted to
@@ -67,9 +67,9 @@ def fit_data(
         now = updated(now.state.unsettled, _pass, now, problem)
 
     (state, detected, _), fit = now, _refitted(now, problem)
-    noise = state.noise
+    noise, sureness = state.noise, detected.efficiency(problem.slot.is_data)[..., None] ** 2
     for updates in _SHARPENINGS[-1:] if is_quick else _SHARPENINGS:
-        fit = sharpened(fit, noise, updates)
+        fit = sharpened(fit, noise, updates, sureness)
     beams = opened(fit, problem.panel, sharing if rounds else None)
     solving, gap = solving_rounds(sharing, rounds), max(_LEAST_GAP, sharing.rounds_a_solve)
     again = {rounds - 1 - gap * number for number in range(1, detections)}

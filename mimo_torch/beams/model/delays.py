@@ -101,6 +101,15 @@ def onto_paths(
     return Delays((delays.steps + shift) % size, delays.live), level * delays.live
 
 
+def pruned(delays: Delays, level: Tensor, wanted: Tensor) -> tuple[Delays, Tensor]:
+    """The ``wanted`` delays and each user's strongest, in as few places as the batch needs."""
+    live = delays.live & (wanted | (level == level.amax(-1, keepdim=True)))
+    order = live.byte().argsort(dim=-1, descending=True, stable=True)
+    order = order[..., : max(1, int(live.sum(-1).max()))]
+    steps, live, level = (part.gather(-1, order) for part in (delays.steps, live, level))
+    return Delays(steps, live), level * live
+
+
 def overlap(gram: Tensor) -> Tensor:
     """The squared coherence of any two delays, from their ``gram [..., delays, delays]``."""
     return power(gram) / power(gram).amax((-2, -1), keepdim=True).clamp_min(TINY)
