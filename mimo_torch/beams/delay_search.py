@@ -21,6 +21,7 @@ from mimo_torch.signals.statistics import masked_quantile
 _FAINT, _FAINT_IN_DATA = 0.03, 0.1
 _NEGLIGIBLE = 0.2  # of that noise: the least power around a delay that keeps it
 _DEAD = 0.8  # the SNR that a delay would have in a single beam, below which it is dropped
+_MANY_ANTENNAS = 16  # with fewer, real paths fade by chance
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
 _CLEAR = 150.0  # the SNR from which paths too weak for a scan of few pilots still matter
 _UNEVEN = 1.5  # times the usual known energy on a carrier, beyond which a scan counts no more
@@ -74,8 +75,9 @@ def sharpened(fit: Fit, noise: Noise, updates: int = 1, sureness: Tensor | float
     delays, level = onto_paths(
         operator.steering.delays, fit.level, gains, operator.gram[:, :, 0], carriers
     )
-    in_one_beam = level * gains.shape[-1] / operator.delay_noise(noise)
-    delays, level = pruned(delays, level, in_one_beam > _DEAD * sureness)
+    antennas = gains.shape[-1]
+    least = _DEAD * sureness * min(1, antennas / _MANY_ANTENNAS) ** 2 * operator.delay_noise(noise)
+    delays, level = pruned(delays, level, level * antennas > least)
     steering = Steering(delays, carriers, operator.steering.matrix.dtype)
     return started(
         Operator.of(operator.equations, steering, operator.coupling), noise, level, updates
