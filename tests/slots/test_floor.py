@@ -112,3 +112,11 @@ def test_a_failure_in_the_pieces_leaves_the_whole_bands_fit(monkeypatch):
     found, warning = slot.run("beam_p")
     assert not warning
     assert_allclose(found.cfr, whole.cfr, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [21, 34, 206])
+def test_a_fit_to_the_data_that_runs_away_leaves_a_sane_error(seed):
+    """Four pilots on one antenna cannot follow this motion, and 256-QAM cannot be decided."""
+    sent = dmrs(rng(0), 1, 12, 2)
+    slot = draw(rng(seed), sent, (1, 1), 22, qam=256, spread=0.05, doppler=0.12)
+    assert 0 < slot.run("beam_r")[0].error_var.mean() < 4 * np.mean(abs(slot.y) ** 2)

@@ -86,7 +86,9 @@ def safer_of(
     excess = ((distance - 1).clamp_min(0) * misled)[..., None, None] * errors[0]
     # Where the data lead elsewhere and prove nothing, either estimate may be the wrong one.
     dissent = (_apart(problem, state, alone, aided) - errors[0] - errors[1]).clamp_min(0)
-    excess = excess + _DISSENT * dissent
+    # One that has run off further than an unrelated channel would is not the right one.
+    unrelated = 2 * alone.power(noise, slot.is_sent)[..., None, None]
+    excess = excess + _DISSENT * dissent.minimum(unrelated)
     alone = alone._replace(errors=alone.errors._replace(undecided=excess.to(errors[0])))
     # Along the users' channels the data count by their efficiency only. Directions leave an error
     # in the users' own beams, and so more of it along them.
