@@ -13,6 +13,10 @@ from mimo_torch.signals.window import sampled
 
 _MOST_TAPS = 24
 _EXPLAINED = 0.3  # of the received power; a fit that leaves more shows nothing
+_ROUNDING = 1e-6  # of the received power
+_NOISE_MARGIN = 1.15
+_INDEPENDENT = 0.05  # of the first tap's norm: what a tap has to add to those before it
+_NOISIER = 3.0  # times what chance allows one antenna over the median
 
 
 class WholeTaps(NamedTuple):
@@ -37,8 +41,8 @@ def common_taps(
     along, received = basis.mH @ y.cpu().T, float(power(y).mean())
     free = pilots - torch.arange(1, most + 1)
     left = (received * pilots - power(along).mean(-1).cumsum(0)) / free
-    limit = 1.15 * (noise_var + 1e-6 * received) * chance_level(antennas * free, 3)
-    independent = upper.diagonal().abs().cummin(0).values > 0.05 * upper[0, 0].abs() + TINY
+    limit = _NOISE_MARGIN * (noise_var + _ROUNDING * received) * chance_level(antennas * free, 3)
+    independent = upper.diagonal().abs().cummin(0).values > _INDEPENDENT * upper[0, 0].abs() + TINY
     fits = (left < limit) & (left < _EXPLAINED * received) & independent
     if not fits.any():
         return None
@@ -47,11 +51,13 @@ def common_taps(
         return None  # runs of taps stand in for fractional delays
     every = observation.y_pilots[0].cpu().T
     own = power(every - basis[:, :count] @ (basis[:, :count].mH @ every)).mean(0)
-    if own.max() > 3 * chance_level(pilots - count, 4) * (own.median() + 1e-6 * received):
+    if own.max() > _NOISIER * chance_level(pilots - count, 4) * (
+        own.median() + _ROUNDING * received
+    ):
         return None  # some antenna's noise is not the others'
     inverse = torch.linalg.inv(upper[:count, :count]).to(y.device)
     carriers = torch.arange(window.carriers, device=y.device)
     shapes = window.steering(carriers, delays[:count], y.dtype) @ inverse
     cfr = (shapes @ along[:count].to(y.device)).T
-    noise_var = min(noise_var, max(float(left[count - 1]), 1e-6 * received))
+    noise_var = min(noise_var, max(float(left[count - 1]), _ROUNDING * received))
     return WholeTaps(cfr[None], noise_var * power(shapes).sum(-1)[None], noise_var)

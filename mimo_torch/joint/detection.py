@@ -25,6 +25,7 @@ _BEAMS = 12
 # blind or to detect anew; only the pilots' profile helps.
 _WIDEST_WINDOW = 0.7
 _LARGEST_SNR = 1e5  # enough for any QAM order, and safe for a single-precision Cholesky factor
+_JAMMED, _JAMMED_DEVIATIONS = 3, 4.5  # times the misfit that chance reaches at so many deviations
 
 
 class Detection(NamedTuple):
@@ -136,7 +137,7 @@ def detect(observation: Observation, start: Start, iterations: int) -> Detection
     usual = masked_quantile(misfit, observation.used, 0.5)[:, 0] + strength[:, 0] / _LARGEST_SNR
     # The beams were grown from a few carriers, and so hold those carriers' noise in full.
     misfit[:, _seed_carriers(misfit.shape[-1])] *= beams.shape[2] / observation.y.shape[1]
-    jammed = misfit.amax(-1) > 3 * chance_level(beams.shape[2], 4.5) * usual
+    jammed = misfit.amax(-1) > _JAMMED * chance_level(beams.shape[2], _JAMMED_DEVIATIONS) * usual
     return Detection(Symbols(mean, variance), snr, equalised, distortion, jammed)
 
 

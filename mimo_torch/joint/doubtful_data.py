@@ -28,6 +28,14 @@ _UNEVEN = 8.0  # times the usual limit of the noise, up to which a carrier may b
 _HARMLESS = 0.3  # of the noise of all carriers: what those may add together
 _NEAR = 0.02  # of the mean squared distance to a point, of data that ignore the points
 _VAGUE = 0.25  # a symbol's variance over its power, from which decisions only confirm themselves
+_SURE = 0.9  # the chance that a carrier holds QAM, from which it is decoded
+_DISTORTION = 1e-3  # over the order: what a plain transmitter may add to its points
+# Squared distances to the points, over their variance, up to which data are plain:
+_MEAN_MISS, _WORST_MISS, _SCALE_MISS = 1.5, 25, 16
+_PILOT_MARGIN, _NOISE_MARGIN = 1.3, 1.5  # over what chance leaves
+_USUAL = 0.3  # the quantile of the residual that stands for undisturbed carriers
+_CLEAR_SNR = 30.0  # of a symbol that may be moved onto its point
+_USELESS = 8  # the pilots' error over the blind fit's, and the channel's power over that error
 
 
 def blurredness(detection: Detection, observation: Observation) -> Tensor:
@@ -39,18 +47,23 @@ def blurredness(detection: Detection, observation: Observation) -> Tensor:
 def is_plain(detection: Detection, observation: Observation) -> Tensor:
     """bool ``[trials]``: data and pilots all lie where they should, and the points stand apart."""
     seen, qam = detection.seen, observation.qam
-    variance = detection.variance + 1e-3 / qam.order
+    variance = detection.variance + _DISTORTION / qam.order
     miss = seen - qam.decide(seen).where(observation.is_data, observation.pilot_grid)
     level = power(miss) / variance
     locked = (blurredness(detection, observation) < LOCKED) & ~detection.jammed
-    fits = (masked_mean(level, observation.is_data) < 1.5) & (
-        (level * observation.used).amax(-1) < 25
+    fits = (masked_mean(level, observation.is_data) < _MEAN_MISS) & (
+        (level * observation.used).amax(-1) < _WORST_MISS
     )
     on_pilots = level.gather(-1, observation.pilot_index).mean(-1)
     weights = observation.pilot_grid / variance
     scale = (miss * weights.conj()).real.sum(-1).square()
-    on_scale = 2 * scale < 16 * (observation.pilot_grid * weights.conj()).real.sum(-1)
-    return locked & fits & on_scale & (on_pilots < 1.3 * chance_level(observation.pilots, 3.5))
+    on_scale = 2 * scale < _SCALE_MISS * (observation.pilot_grid * weights.conj()).real.sum(-1)
+    return (
+        locked
+        & fits
+        & on_scale
+        & (on_pilots < _PILOT_MARGIN * chance_level(observation.pilots, 3.5))
+    )
 
 
 def careful_fit(
@@ -73,7 +86,7 @@ def careful_fit(
         seen, variance, usable = _equalised(observation, estimate, symbols, snr)
         modulation = fit_modulation(seen, variance, usable, told)
         read = _read(seen, variance, usable, modulation, observation.y.shape[1])
-        decoded = usable & (read.is_qam > 0.9) & modulation.is_sharp[:, None]
+        decoded = usable & (read.is_qam > _SURE) & modulation.is_sharp[:, None]
         decoded &= read.variance < _VAGUE * modulation.gain[:, None] ** 2 * 2
         symbols = with_pilots(
             Symbols((read.mean * decoded)[:, None], read.variance[:, None]), observation
@@ -106,7 +119,7 @@ def _fallback(
         _pilot_misfit(observation, hasty).mean(1),
         _mean(pilots_alone.error_var, observation),
     )
-    wins = (misfit < rival / 8) & (rival > energy(pilots_alone.cir).mean(1) / 8)
+    wins = (misfit < rival / _USELESS) & (rival > energy(pilots_alone.cir).mean(1) / _USELESS)
     rough = replace(
         hasty, error_var=ErrorTerms(hasty.error_var, undecided=misfit[:, None, None]).total()
     )
@@ -134,8 +147,8 @@ def _equalised(
         cfr = cfr - (y - cfr * fitted.mean) * (fitted.mean.conj() * (pull / kept))
     seen, variance = equalise(y, cfr, noise_var + error_var)
     left = power(y - cfr * seen[:, None]).mean(1) / (noise_var + error_var * power(seen))
-    usual = masked_quantile(left, observation.is_data, 0.3).clamp(1, 4)
-    limit = 1.5 * usual * chance_level(max(y.shape[1] - 1, 1), 4)
+    usual = masked_quantile(left, observation.is_data, _USUAL).clamp(1, 4)
+    limit = _NOISE_MARGIN * usual * chance_level(max(y.shape[1] - 1, 1), 4)
     # Measured noise is never quite even; a few carriers with somewhat more of it are still of use.
     excess = masked_mean(left * ((left >= limit) & (left < _UNEVEN * limit)), observation.is_data)
     quiet = left < limit.where(excess[:, None] > _HARMLESS * usual, _UNEVEN * limit)
@@ -151,8 +164,12 @@ def _read(
         nearest_points(seen, modulation),
     )
     gap = (_UNEVEN / 2 * antennas * variance).minimum(_NEAR * modulation.cell[:, None])
-    near = (power(seen - points) < gap) & (read.is_qam <= 0.9) & (power(seen) > 30 * variance)
-    near &= (masked_mean(read.is_qam, usable) > 0.9)[:, None]
+    near = (
+        (power(seen - points) < gap)
+        & (read.is_qam <= _SURE)
+        & (power(seen) > _CLEAR_SNR * variance)
+    )
+    near &= (masked_mean(read.is_qam, usable) > _SURE)[:, None]
     return Reading(
         points.where(near, read.mean), read.variance * ~near, read.is_qam.where(~near, 1)
     )

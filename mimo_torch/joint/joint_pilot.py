@@ -20,6 +20,7 @@ from mimo_torch.signals.presence import hidden_power
 
 _ADAPTATION_ROUNDS = 2
 _POOLED_WEIGHT = 0.05  # of the array's profile in a local one, against up to 1 for local evidence
+_SMALL_ARRAY = 16  # antennas
 
 
 def with_unseen_power(
@@ -90,7 +91,7 @@ class JointPilot(SymbolFamily):
     def _adapted(self, model: PilotModel, pooled: Profile, topology: Topology) -> Profile:
         profile, pool = pooled, Neighbourhood(topology, _ADAPTATION_ROUNDS)
         # In a small array a neighbourhood is most of it; with many pilots, each would be too dear.
-        if topology.antennas <= 16 or model.observation.pilots > MANY_PILOTS:
+        if topology.antennas <= _SMALL_ARRAY or model.observation.pilots > MANY_PILOTS:
             return pooled
         for _ in range(self.adaptations):
             explained, determined = map(pool, model.posterior_moments(profile))

@@ -20,6 +20,8 @@ _OWN_THRESHOLD = 4.0  # a tap's energy over its noise
 _ANNEALING = 0.3
 _HEAVIEST_CARRIER = 3.0  # a boosted pilot above this would force small steps
 _POOLED_EVIDENCE = 4.0  # the log likelihood ratio at which a tap is as likely active as not
+_FIRST_THRESHOLD = 0.01  # of the strongest tap's power
+_STABLE = 1.9  # a gradient step diverges from twice the inverse of the largest weight
 
 
 def local_fit(
@@ -89,7 +91,7 @@ class _Descent:
         """Hard thresholding from ``cfr``: the taps, and their energy over their noise."""
         taps = from_carriers(cfr, self.space, self.window)
         # A falling threshold admits strong taps first, and keeps their leakage out.
-        threshold = 0.01 * power(taps).amax(-1, keepdim=True)
+        threshold = _FIRST_THRESHOLD * power(taps).amax(-1, keepdim=True)
         for _ in range(_OWN_STEPS):
             moved, on_taps, _ = self.step(taps)
             taps = moved * (power(moved) > threshold.maximum(_OWN_THRESHOLD * on_taps))
@@ -114,4 +116,4 @@ def _curvature(weights: Tensor, span: int) -> Tensor:
     largest weight cannot diverge.
     """
     typical = avg_pool1d(weights, min(weights.shape[-1], span)).amax(-1, keepdim=True)
-    return typical.maximum(weights.amax(-1, keepdim=True) / 1.9).clamp_min(TINY)
+    return typical.maximum(weights.amax(-1, keepdim=True) / _STABLE).clamp_min(TINY)

@@ -33,6 +33,7 @@ _MUTINGS = 3
 # Enough to start a detection, or to tell a spike.
 ROUGH_OVERSAMPLING = 2
 ROUGH_ITERATIONS = 12
+_LEAST_SURPRISE = 0.7  # of the usual pilot, where 1 is as predicted
 
 
 def delay_grid(window: DelayWindow, oversampling: int) -> tuple[float, ...]:
@@ -227,7 +228,7 @@ def pooled_model(
     for attempt in range(_MUTINGS + 1):
         model = PilotModel(observation, oversampling)
         profile = model.pooled_profile(iterations)
-        jammed = jammed_pilots(model.surprise(profile), by_majority, 0.7)
+        jammed = jammed_pilots(model.surprise(profile), by_majority, _LEAST_SURPRISE)
         if attempt == _MUTINGS or not holds(jammed):
             break
         observation = muted(observation, jammed)

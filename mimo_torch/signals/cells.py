@@ -15,6 +15,7 @@ from mimo_torch.signals.statistics import in_span
 _WIDTHS = (1, 2, 3, 4, 6, 12, 24, 48)
 _MOST_NOISE_GAIN = 4.0  # over that of a user alone in the cell
 _RIDGE = 1e-4
+_WIDEST_FULL = 12  # carriers: one resource block
 
 
 class Cells(NamedTuple):
@@ -67,7 +68,7 @@ def cell_estimates(slot: Slot) -> Cells:
     for each in _WIDTHS:
         apart, full = separates(each)
         narrowest = narrowest or (each if apart else None)
-        if apart and full and each <= 12:
+        if apart and full and each <= _WIDEST_FULL:
             width, is_full = each, True
             break
     width = width if is_full else narrowest or width

@@ -12,6 +12,11 @@ _ITERATIONS = 30
 _MOMENTUM = 0.7
 _NOISE_FLOOR = 1e-6  # of the received power
 _FAR_PRICE = 0.05  # breaks ties in favour of delays near zero
+_PRICE, _FEW_SAMPLES_PRICE = 2.0, 1.5  # a delay fades unless it beats chance by so many deviations
+_FIRST_NOISE = 0.1  # of the received power
+_LARGEST_STEP = 3.0  # in the logarithm of a delay's power
+_DEVIATIONS = 3.5  # of a significant delay
+_OUTSHONE = 0.02  # of the power around a delay
 
 
 class CircleModel:
@@ -40,8 +45,8 @@ class CircleModel:
         """The profile where it exceeds what chance leaves in it, and 0 elsewhere."""
         nearby = circular_mean(self.profile, STEPS) * (2 * STEPS + 1)
         level = nearby * self.total_weight / self.noise_var[:, None]
-        real = level > 0.5 * (chance_level(self.samples, 3.5) - 1)
-        return (self.profile * (real & (self.profile > 0.02 * nearby))).to(self.like)
+        real = level > 0.5 * (chance_level(self.samples, _DEVIATIONS) - 1)
+        return (self.profile * (real & (self.profile > _OUTSHONE * nearby))).to(self.like)
 
     def misfit(self) -> Tensor:
         """``[problems]``: minus the log likelihood of one pilot at one antenna."""
@@ -68,18 +73,21 @@ class CircleModel:
         size, present = allowed.shape[-1], self.gain > 0
         received = masked_mean(_diagonal(self.covariance), present).clamp_min(TINY)
         turns = torch.fft.fftfreq(size, dtype=torch.float64, device="cpu").abs()
-        price = 1 + 2 / self.samples**0.5 + 1.5 / self.samples + _FAR_PRICE * (2 * turns).sqrt()
+        price = 1 + _PRICE / self.samples**0.5 + _FEW_SAMPLES_PRICE / self.samples
+        price = price + _FAR_PRICE * (2 * turns).sqrt()
         level = received[:, None] * present.sum(-1, keepdim=True) / self.total_weight
         self.profile = allowed * level / allowed.sum(-1, keepdim=True).clamp_min(1)
-        self.noise_var, velocity = 0.1 * received, torch.zeros_like(self.profile)
+        self.noise_var, velocity = _FIRST_NOISE * received, torch.zeros_like(self.profile)
         for iteration in range(_ITERATIONS):
             inverse = torch.cholesky_inverse(self._factor())
             seen = inverse @ self.covariance @ inverse
             both = torch.stack([seen, inverse]) * self.outer_gain
             found, expected = quadratic_forms(both, self.index, size).clamp_min(TINY**2)
-            step = (found / (expected * price)).log().clamp(-3, 3)
+            step = (found / (expected * price)).log().clamp(-_LARGEST_STEP, _LARGEST_STEP)
             carried = _MOMENTUM if iteration < _ITERATIONS - 2 else 0
-            velocity = (step + carried * velocity * (step * velocity > 0)).clamp(-3, 3)
+            velocity = (step + carried * velocity * (step * velocity > 0)).clamp(
+                -_LARGEST_STEP, _LARGEST_STEP
+            )
             self.profile = self.profile * velocity.exp()
             change = masked_mean(_diagonal(seen), present) / masked_mean(
                 _diagonal(inverse), present

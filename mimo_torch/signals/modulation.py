@@ -31,6 +31,9 @@ _EULER = (
     0.5772  # the mean logarithm of a squared circular Gaussian is so far below that of its mean
 )
 _OTHER_RUN = 8.0  # nats by which a run that is no QAM has to fit better
+_LARGEST_LEVEL = 30  # of an element's power over a variance; one spike must not decide a run
+_EMPTY, _OCCUPIED = 2.5, 15  # the power of such runs, over the noise
+_SOME = 0.05  # the share of the data that has to be plainly occupied
 
 
 class Modulation(NamedTuple):
@@ -165,15 +168,17 @@ def fourth_power(seen: Tensor) -> Tensor:
 
 def in_empty_runs(seen: Tensor, variance: Tensor, is_data: Tensor) -> Tensor:
     """Stretches at the noise level, where others are well above it: they are not allocated."""
-    level = _over_runs((power(seen) / variance.clamp_min(TINY)).clamp_max(30) * is_data)
+    level = _over_runs((power(seen) / variance.clamp_min(TINY)).clamp_max(_LARGEST_LEVEL) * is_data)
     level = level / _over_runs(is_data.to(variance)).clamp_min(TINY)
-    return (level < 2.5) & (masked_mean((level > 15).to(level), is_data) > 0.05)[:, None]
+    return (level < _EMPTY) & (masked_mean((level > _OCCUPIED).to(level), is_data) > _SOME)[:, None]
 
 
 def other_densities(seen: Tensor, variance: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     """The log densities, times pi, of an empty element and of junk."""
     level, broad = power(seen), variance + 2 * gain**2
-    return -level / variance - variance.log(), -(level / broad).clamp_max(30) - broad.log()
+    return -level / variance - variance.log(), -(level / broad).clamp_max(
+        _LARGEST_LEVEL
+    ) - broad.log()
 
 
 def _widened(seen: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation) -> Tensor:

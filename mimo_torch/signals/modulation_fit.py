@@ -29,6 +29,7 @@ _LEAST_NOISE = 0.75  # of that predicted
 _LARGEST_SLACK = 0.04  # a gain this near 1 may be the channel estimate's own
 # In nats: how much better a departure from what is usual has to fit.
 _OTHER_GAIN, _OTHER_ORDER = 6.0, 6.0
+_FIRST_BLUR = 1 / 40  # of the squared step between two points
 
 
 class _Fit(NamedTuple):
@@ -144,7 +145,7 @@ def _fit_order(qam: Qam, _: _Fit, seen: Tensor, variance: Tensor, present: Tenso
 def _maximised(qam: Qam, data: _Data, gains: Tensor, is_free: bool) -> tuple[_Fit, Tensor]:
     """The best of EM from each of ``gains [problems, starts]``; and what a free gain would add."""
     seen, variance, present, clear, others = data
-    gain, blur = gains[..., None], gains[..., None] ** 2 * qam.step**2 / 40
+    gain, blur = gains[..., None], gains[..., None] ** 2 * qam.step**2 * _FIRST_BLUR
     steps = _FREE_STEPS if is_free else _STEPS
     for step in range(steps + 1):
         total = variance + blur

@@ -21,6 +21,8 @@ _UPPER = 0.8  # the quantile of a fading channel that a jammer is compared with
 _USUAL_SNR = 8.0  # a first guess; the residual then shows what is left
 _MUTED = 1e-3  # the factor on a jammed pilot: it keeps its place, and loses its say
 _RESOLUTION = 1e-6  # of the signal's power; a smaller residual is rounding
+_SMOOTH, _ROUGH = 5, 0.35  # two antennas' product across carriers: over chance, and of the usual
+_USUAL_CARRIER = 0.6  # a quantile of the power
 
 
 class Outliers(NamedTuple):
@@ -64,8 +66,8 @@ def with_drowned_antennas(observation: Observation, told: Outliers) -> Outliers:
     adjacent = (products[..., 1:] * products[..., :-1].conj()).sum(-1).abs()
     smoothness = adjacent / energy(products).clamp_min(TINY)
     wanted, chance = smoothness[:, :1], observation.used.sum(-1, keepdim=True) ** -0.5
-    drowned = (excess > NOISIER) & (wanted > 5 * chance)
-    drowned &= smoothness[:, 1:] < 0.35 * wanted + chance
+    drowned = (excess > NOISIER) & (wanted > _SMOOTH * chance)
+    drowned &= smoothness[:, 1:] < _ROUGH * wanted + chance
     ratio = torch.where(drowned, _USUAL_SNR * excess, 1)
     return told._replace(noise_ratio=told.noise_ratio.scatter_reduce(1, loud, ratio, "amax"))
 
@@ -174,5 +176,5 @@ def restored(estimate: Estimate[Tensor], noise_ratio: Tensor) -> Estimate[Tensor
 def loud_carriers(level: Tensor, observation: Observation) -> Tensor:
     """bool ``[trials, carriers]``: data carriers whose power ``level`` no symbol explains."""
     of_pilots = median(level.gather(-1, observation.pilot_index), -1, keepdim=True)
-    usual = masked_quantile(level, observation.used, 0.6).maximum(of_pilots)
+    usual = masked_quantile(level, observation.used, _USUAL_CARRIER).maximum(of_pilots)
     return observation.is_data & (level > _LOUDER * usual)

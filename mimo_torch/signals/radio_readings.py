@@ -35,6 +35,7 @@ _DEVIATIONS = {PHASE: 0.13, GAIN: 0.06}  # of each search's prior
 _STEP, _FINEST = 0.09, 0.03  # the step of a search: in those of the constellation, and at least
 _REACH = 2.2  # of a search, in those deviations
 _STRAYS = 1e-3  # the density of elements that hold no QAM
+_LOCK_MARGIN = 2.5  # cells, over the root of the count: four deviations below no lock
 
 
 def pilot_readings(gram: Tensor, matched: Tensor, frequency: Tensor) -> Readings:
@@ -156,7 +157,7 @@ def decided_readings(
         (used / variance).sum(-1) ** 2 / (used / variance**2).sum(-1).clamp_min(TINY)
     ).clamp_min(1)
     # Symbols that ignore the points have a miss of one cell, with a deviation of 0.63.
-    locked = miss < modulation.cell[..., None] * (1 - 2.5 / count.sqrt()).clamp(
+    locked = miss < modulation.cell[..., None] * (1 - _LOCK_MARGIN / count.sqrt()).clamp(
         LOCKED / 2, 1.5 * LOCKED
     )
     found = score / information.clamp_min(TINY), 2 * information * locked[:, :, None]

@@ -25,6 +25,12 @@ _DYNAMIC_RANGE = 1e-6
 _STAGE_RANGE = 3e-3  # a weaker peak may be a sidelobe, until the stronger ones are subtracted
 _STRONG = 0.1
 _RICH = 8  # peaks
+_COMPACT = 12  # a compact stretch reaches so many samples, or that fraction of the circle
+_CENTRING = 0.1  # the weight of the second smoothing
+_FREE_DELAYS, _FEW_SAMPLES = 0.3, 8  # nats, and nats times the samples
+_LEAST_FOUND = 0.1  # of the noise floor
+_TAPER_WIDTH = 1.5  # resolution cells over which Hann's window spreads a path
+_QUIET, _QUIET_DEVIATIONS = 0.2, -0.84  # a quantile, and where it lies in a normal distribution
 
 
 class Scan(NamedTuple):
@@ -112,10 +118,10 @@ def _learned(matched: Tensor, weights: Tensor, allowed: Tensor) -> Scan:
     """Few pilots fit stray delays by chance, so a compact stretch wins unless it fits worse."""
     wide = CircleModel(matched, weights, allowed)
     found, noise_var = wide.significant(), wide.noise_var.to(weights)
-    reach = max(STEPS * 12, allowed.shape[-1] // 12)
+    reach = max(STEPS * _COMPACT, allowed.shape[-1] // _COMPACT)
     coarse = wide.profile.view(len(found), -1, STEPS).sum(-1).to(weights)
     # Twice smoothed, so that the stretch is centred on what it holds.
-    held = circular_mean(coarse, reach // STEPS) + 0.1 * circular_mean(
+    held = circular_mean(coarse, reach // STEPS) + _CENTRING * circular_mean(
         circular_mean(coarse, reach // STEPS), reach // STEPS
     )
     start = held.argmax(-1).to(weights) - reach / STEPS
@@ -127,7 +133,7 @@ def _learned(matched: Tensor, weights: Tensor, allowed: Tensor) -> Scan:
     narrow = CircleModel(matched, weights, near)
     pilots, samples = (weights > 0).sum(-1), matched.shape[1]
     # In nats at one antenna: what free delays gain by fitting the sample covariance's own scatter.
-    chance = 0.3 + (pilots**2 / samples).clamp_max(1) + 8 / samples
+    chance = _FREE_DELAYS + (pilots**2 / samples).clamp_max(1) + _FEW_SAMPLES / samples
     wins = stray & ((narrow.misfit() - wide.misfit()) * pilots < chance)
     return Scan(
         narrow.significant().where(wins[:, None], found),
@@ -162,12 +168,11 @@ def _cleaned_periodogram(
         new &= allowed
         if stage < stages - 1 or stages == 1:
             new &= spectrum > _STAGE_RANGE * peak
-        found = found.where(~new | (found > 0), (spectrum - floor).maximum(0.1 * floor))
+        found = found.where(~new | (found > 0), (spectrum - floor).maximum(_LEAST_FOUND * floor))
         if stage < stages - 1:
             widened = circular_mean(found, 2) > 0
             residual = _subtract_fit(residual, weights, widened & allowed)
-    # Hann's window spreads a path over one and a half cells of the band's resolution.
-    found = found / (1.5 * resolution * gain**2).clamp_min(TINY)
+    found = found / (_TAPER_WIDTH * resolution * gain**2).clamp_min(TINY)
     fine = found.repeat_interleave(STEPS, -1).roll(-(STEPS // 2), -1) / STEPS
     return Scan(fine, floor[:, 0] / spread.clamp_min(TINY))
 
@@ -181,7 +186,7 @@ def taper(weights: Tensor) -> Tensor:
 
 def _noise_floor(spectrum: Tensor, mask: Tensor, samples: int) -> Tensor:
     """The mean of the delays that hold only noise, which may be as few as a quarter."""
-    floor = masked_quantile(spectrum, mask, 0.2) / chance_level(samples, -0.84)
+    floor = masked_quantile(spectrum, mask, _QUIET) / chance_level(samples, _QUIET_DEVIATIONS)
     quiet = mask & (spectrum <= floor * chance_level(samples, 3))
     return (spectrum * quiet).sum(-1, keepdim=True) / quiet.sum(-1, keepdim=True).clamp_min(1)
 

@@ -32,6 +32,7 @@ _PROMISE = 1.0  # nats an antenna, which a first step has to gain for the search
 _CLEAR = 10.0  # times the noise, from which a delay shows the gains
 _SHARED_DELAYS = 2.0
 _TAPER_WIDTH = 1.5  # delays over which Hann's window spreads a path
+_LEAST_DETERMINED, _MOST_VARIANCE = 0.01, 1e4
 
 
 class Calibration(NamedTuple):
@@ -216,8 +217,8 @@ def _refined(rows: _Rows, values: Tensor, panel: Panel, steps: int) -> _Search:
         )
         price = price + ((values**2).sum(-1) / variance).sum(-1) / 2
         doubt = covariance.diagonal(dim1=-2, dim2=-1).unflatten(2, (2, -1)).mean((1, 3))
-        determined = (1 - doubt / variance).clamp_min(0.01)
-        variance = ((values**2).mean(-1) / determined).clamp(_LEAST_VARIANCE, 1e4)
+        determined = (1 - doubt / variance).clamp_min(_LEAST_DETERMINED)
+        variance = ((values**2).mean(-1) / determined).clamp(_LEAST_VARIANCE, _MOST_VARIANCE)
     strength = (power(rows.responses).mean((2, 3)) / rows.noise.clamp_min(TINY)).sum(1)
     found = Calibration(values, determined.sum(-1) / 2 / strength.clamp_min(1))
     return _Search(found, (_misfit(rows, values, panel)[0] + price).nan_to_num(math.inf))

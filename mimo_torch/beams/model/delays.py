@@ -19,6 +19,7 @@ _SCARCE_SHARE = 0.75
 _ADJACENT = 0.1  # the squared coherence from which two delays can share a path
 _LEAST_LEFT = 0.02  # of the power of a delay that gave its share to a neighbour
 _TAIL = 48  # cells after the first path, in which weak ones are then looked for
+_BESIDE = 1.5  # times the grid's spacing: such delays are neighbours
 
 
 def choose_delays(
@@ -89,7 +90,7 @@ def onto_paths(
     spacing = (
         apart.abs().where((apart != 0) & delays.live[..., None, :], size).amin(-1, keepdim=True)
     )
-    near = (apart.abs() <= 1.5 * spacing) & (coherence > _ADJACENT)
+    near = (apart.abs() <= _BESIDE * spacing) & (coherence > _ADJACENT)
     strongest = level >= (level[..., None, :] * near).amax(-1)
     products = (gains.conj() @ gains.mT) * gram.sgn() * near * strongest[..., None]
     own = products.diagonal(dim1=-2, dim2=-1).real.clamp_min(TINY)

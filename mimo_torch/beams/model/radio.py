@@ -16,6 +16,7 @@ from mimo_torch.signals.unwrapping import unwrapped
 from mimo_torch.signals.window import sampled
 
 _USUAL_DELAY, _USUAL_WIDTH = 1 / 16, 1 / 4  # of the pilots' period
+_QUIET = 0.3  # the quantile of a delay spectrum that stands for its noise
 
 
 def first_radio(problem: Problem, sent: Tensor) -> Radio:
@@ -39,7 +40,9 @@ def first_radio(problem: Problem, sent: Tensor) -> Radio:
     delay = torch.fft.fftfreq(carriers, 1 / carriers, device=y.device, dtype=period.dtype)
     delay = delay / period - _USUAL_DELAY
     level, inside = power(spectra).mean((2, 4)), delay.abs() <= 1 / 2
-    weight = (level - 2 * masked_quantile(level, inside, 0.3)).clamp_min(0) / level.clamp_min(TINY)
+    weight = (level - 2 * masked_quantile(level, inside, _QUIET)).clamp_min(0) / level.clamp_min(
+        TINY
+    )
     weight = weight * inside / (1 + (delay / _USUAL_WIDTH) ** 4)
     rows = (spectra * weight.sqrt()[:, :, None, :, None]).flatten(3)
     vector = torch.linalg.eigh((rows @ rows.mH).to(torch.complex128)).eigenvectors[..., -1]
