@@ -90,7 +90,8 @@ def blind_readings(seen: Tensor, variance: Tensor, is_data: Tensor, frequency: T
     # Without QAM the contrast is 1 on average. All symbols together tell how far to trust each.
     chance = 1 + 2 / counted.sum(-1).clamp_min(1).to(level).sqrt()
     snr = (masked_mean(contrast, counted) - chance).clamp_min(0)
-    snr = snr.maximum(_steady_contrast(fourth, power(terms).sum((2, 3)), counted))[..., None]
+    snr = snr.maximum(_steady_contrast(fourth, power(terms).sum((2, 3)), counted))
+    snr = snr.minimum(_most_contrast(variance / level[..., None], is_data))[..., None]
     of_phase = 2 * 4**2 * (contrast * snr * snr.clamp_max(1)).sqrt()
     # The slope is the step of phase from one half of the band to the other.
     place = frequency[:, :, None] * is_data
@@ -105,6 +106,12 @@ def blind_readings(seen: Tensor, variance: Tensor, is_data: Tensor, frequency: T
     values = level.log() / 2, fourth.angle() / 4, slope
     precision = of_gain * plausible, of_phase * plausible, of_slope * plausible
     return Readings(*(torch.stack(part, 2).cpu().double() for part in (values, precision)))
+
+
+def _most_contrast(variance: Tensor, is_data: Tensor) -> Tensor:
+    """``[trials, users]``, of one symbol: what QPSK would show in this noise. More is chance."""
+    noise = variance * (16 + variance * (72 + variance * (96 + 24 * variance)))  # of x^4
+    return masked_mean((is_data / (1 + noise)).sum(-1), is_data.any(-1))
 
 
 def _steady_contrast(fourth: Tensor, chance: Tensor, counted: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from survey import least_squares, outcome, random_slot
 
 from mimo_torch.ofdm.report import SYMBOL_TIME
 from mimo_torch.signals.radio import GAIN, PHASE, SLOPE, Readings, tracked
-from mimo_torch.signals.radio_readings import pilot_readings
+from mimo_torch.signals.radio_readings import blind_readings, pilot_readings
 from mimo_torch.signals.stray_symbols import jump_readings
 from mimo_torch.signals.unwrapping import unwrapped
 
@@ -202,3 +202,11 @@ def test_a_clock_costs_noise_only_where_it_is_off(clock_ppm):
     found = tracked(Readings(values, precision), None, still, still + 0.29, 600)[0].values
     taken_up = ((found[:, 0, SLOPE].numpy() - course) ** 2).sum(-1).mean() / deviation**2
     assert 0.7 < taken_up < 1.4 if clock_ppm else taken_up < 0.1
+
+
+def test_noise_that_lines_up_by_chance_is_no_reading_of_the_phase():
+    """At -6 dB, QPSK's fourth power on 624 carriers has an SNR of 0.046, whatever it seems."""
+    seen = 5**0.5 * gauss(rng(0), 200, 1, 14, 624)
+    variance, is_data = torch.full(seen.shape, 4.0).double(), torch.ones(seen.shape, dtype=bool)
+    found = blind_readings(torch.tensor(seen), variance, is_data, torch.zeros(200, 1, 624))
+    assert 0 < found.precision[:, 0, PHASE].mean(-1).max() < 3
