@@ -20,7 +20,6 @@ from mimo_torch.signals.statistics import masked_quantile
 # a weak path than pilots do.
 _FAINT, _FAINT_IN_DATA = 0.03, 0.1
 _NEGLIGIBLE = 0.2  # of that noise: the least power around a delay that keeps it
-_DEAD = 0.8  # the SNR that a delay would have in a single beam, below which it is dropped
 _MANY_ANTENNAS = 16  # with fewer, real paths fade by chance
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
 _CLEAR = 150.0  # the SNR from which paths too weak for a scan of few pilots still matter
@@ -64,11 +63,10 @@ def on_delays(
     return started(operator, noise, level, updates)
 
 
-def sharpened(fit: Fit, noise: Noise, updates: int = 1, sureness: Tensor | float = 1.0) -> Fit:
-    """With the delays moved onto the paths, and without those that have faded.
+def sharpened(fit: Fit, noise: Noise, updates: int = 1, faded: Tensor | float = 0.0) -> Fit:
+    """With the delays moved onto the paths.
 
-    Under undecided symbols real paths fade too. A ``sureness [trials, users, 1]`` below 1 keeps
-    them for the rounds to revive.
+    A delay is dropped if its SNR in a single beam would be below ``faded [trials, users, 1]``.
     """
     operator, carriers = fit.operator, fit.operator.steering.carriers
     gains = noise.whitened(fit.posterior.gains[:, :, 0])
@@ -76,7 +74,7 @@ def sharpened(fit: Fit, noise: Noise, updates: int = 1, sureness: Tensor | float
         operator.steering.delays, fit.level, gains, operator.gram[:, :, 0], carriers
     )
     antennas = gains.shape[-1]
-    least = _DEAD * sureness * min(1, antennas / _MANY_ANTENNAS) ** 2 * operator.delay_noise(noise)
+    least = faded * min(1, antennas / _MANY_ANTENNAS) ** 2 * operator.delay_noise(noise)
     delays, level = pruned(delays, level, level * antennas > least)
     steering = Steering(delays, carriers, operator.steering.matrix.dtype)
     return started(

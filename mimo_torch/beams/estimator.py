@@ -105,7 +105,7 @@ class Beams(SlotFamily):
         )
 
     def _fit(self, problem: Problem, detections: int, may_decline: bool) -> _Result:
-        problem, state, fit = fit_pilots(problem, not self.is_quick)  # all but the directions
+        problem, state, fit = fit_pilots(problem, not self.is_quick, self.sharing.faded)
         start = opened(fit, problem.panel, self.sharing if self.rounds else None)
         covariance = noise_covariance(problem, state, start.fit)
         beams, declined = self._with_directions(start, state, may_decline)

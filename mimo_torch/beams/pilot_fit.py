@@ -29,8 +29,10 @@ _MISFIT = 1e3 * NOISE_FLOOR  # of the received power: a smaller residual shows n
 _MOST_JAMMED = 0.15  # of a user's pilots; more is a strong user's own comb
 
 
-def fit_pilots(problem: Problem, calibrates: bool = True) -> tuple[Problem, State, Fit]:
-    """The problem comes back with its antennas calibrated."""
+def fit_pilots(
+    problem: Problem, calibrates: bool = True, faded: float = 0.0
+) -> tuple[Problem, State, Fit]:
+    """The problem comes back with its antennas calibrated. ``faded`` is the sharing's."""
     state = _settled(problem)
     if calibrates and len(problem.panel.order) > 1:
         calibration = _calibration(problem, state)
@@ -38,7 +40,7 @@ def fit_pilots(problem: Problem, calibrates: bool = True) -> tuple[Problem, Stat
             problem = problem.calibrated(calibration)
             state = updated(changed, lambda _, problem: _settled(problem), state, problem)
     state, fit = _fit_and_noise(state, problem, state.pilots, problem.groups)
-    return problem, with_spread(problem, state, fit), sharpened(fit, state.noise)
+    return problem, with_spread(problem, state, fit), sharpened(fit, state.noise, faded=faded)
 
 
 def _settled(problem: Problem) -> State:

@@ -67,9 +67,10 @@ def fit_data(
         now = updated(now.state.unsettled, _pass, now, problem)
 
     (state, detected, _), fit = now, _refitted(now, problem)
-    noise, sureness = state.noise, detected.efficiency(problem.slot.is_data)[..., None] ** 2
+    # Under undecided symbols real paths fade too, and the rounds have to revive them.
+    noise, faded = state.noise, sharing.faded * detected.efficiency(problem.slot.is_data) ** 2
     for updates in _SHARPENINGS[-1:] if is_quick else _SHARPENINGS:
-        fit = sharpened(fit, noise, updates, sureness)
+        fit = sharpened(fit, noise, updates, faded[..., None])
     beams = opened(fit, problem.panel, sharing if rounds else None)
     solving, gap = solving_rounds(sharing, rounds), max(_LEAST_GAP, sharing.rounds_a_solve)
     again = {rounds - 1 - gap * number for number in range(1, detections)}

@@ -87,6 +87,7 @@ class FixedSharing(nn.Module):
 
     rounds_a_solve = 2  # the delays' view changes slowly, so the rounds between keep the last one
     negligible = 0.1  # the SNR in a single beam, below which a delay's motion is left out
+    faded = 0.8  # likewise, below which the delay itself is dropped before the rounds
     reads_polarisation = False
 
     @property

@@ -25,7 +25,7 @@ class LearnedBeamSharing(FixedSharing):
     """
 
     family = "beams"
-    rounds_a_solve, negligible = 1, 0.0  # as it was trained
+    rounds_a_solve, negligible, faded = 1, 0.0, 0.0  # as it was trained
     reads_polarisation = True
 
     def __init__(self, hidden: int = 32) -> None:
