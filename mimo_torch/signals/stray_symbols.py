@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from mimo_torch.blocks import block_rows, even_slices
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.qam import ORDERS, Qam
@@ -74,9 +75,12 @@ def _best_factor(seen: Tensor, used: Tensor, qam: Qam) -> tuple[Tensor, Tensor]:
         for reach in (_LARGEST_JUMP, math.pi / 4)
     )
     undo = (-gain[:, None] - 1j * phase).exp().flatten().to(seen.dtype)
-    moved = seen[:, None] * undo[:, None]
-    best = masked_mean(power(moved - nearest_points(moved, unit)), used[:, None]).argmin(-1)
-    points = nearest_points(seen * undo[best, None], unit) * used
+    places = []
+    for rows in even_slices(len(seen), block_rows(len(undo) * seen.shape[-1], seen.device)):
+        moved = seen[rows, None] * undo[:, None]
+        distance = power(moved - nearest_points(moved, unit))
+        places.append(masked_mean(distance, used[rows, None]).argmin(-1))
+    points = nearest_points(seen * undo[torch.cat(places), None], unit) * used
     factor = torch.linalg.vecdot(points, seen) / power(points).sum(-1).clamp_min(TINY)
     miss = masked_mean(power(seen / factor[:, None] - points), used).clamp_min(TINY)
 

@@ -40,9 +40,8 @@ def first_radio(problem: Problem, sent: Tensor) -> Radio:
     delay = torch.fft.fftfreq(carriers, 1 / carriers, device=y.device, dtype=period.dtype)
     delay = delay / period - _USUAL_DELAY
     level, inside = power(spectra).mean((2, 4)), delay.abs() <= 1 / 2
-    weight = (level - 2 * masked_quantile(level, inside, _QUIET)).clamp_min(0) / level.clamp_min(
-        TINY
-    )
+    noise = masked_quantile(level, inside, _QUIET)
+    weight = (level - 2 * noise).clamp_min(0) / level.clamp_min(TINY)
     weight = weight * inside / (1 + (delay / _USUAL_WIDTH) ** 4)
     rows = (spectra * weight.sqrt()[:, :, None, :, None]).flatten(3)
     vector = torch.linalg.eigh((rows @ rows.mH).to(torch.complex128)).eigenvectors[..., -1]
