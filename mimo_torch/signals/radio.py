@@ -107,7 +107,12 @@ def time_correlation(spread: Tensor, lag: Tensor) -> Tensor:
 
 
 def tracked(
-    pilots: Readings, data: Readings | None, spread: Tensor, width: Tensor, carriers: int
+    pilots: Readings,
+    data: Readings | None,
+    spread: Tensor,
+    width: Tensor,
+    carriers: int,
+    may_be_ideal: bool = True,
 ) -> tuple[Radio, Tensor]:
     """The radio, and the posterior mean of all that the readings measure but the data's offset.
 
@@ -135,7 +140,7 @@ def tracked(
     )
     courses = _Courses(*(part.flatten(0, 2) for part in parts))
     time = torch.arange(values.shape[-1], device=values.device, dtype=values.dtype)
-    every = _hypotheses(time, data is not None)
+    every = _hypotheses(time, data is not None, may_be_ideal)
     if data is None:
         found = _weighed(courses, every)
     else:  # where a rate explains a reading on every symbol, there is no walk or step to find
@@ -230,7 +235,7 @@ def _weighed(courses: _Courses, hypotheses: _Hypotheses) -> _Weighed:
     return _Weighed(mean, (own - none).clamp_min(0) + dissent, total, misfit.gather(1, best)[:, 0])
 
 
-def _hypotheses(time: Tensor, has_data: bool) -> _Hypotheses:
+def _hypotheses(time: Tensor, has_data: bool, may_be_ideal: bool) -> _Hypotheses:
     after = time >= time[1:, None]
     walks = time.new_tensor([0, *_WALKS])[:, None, None] * time[:, None].minimum(time)
     wander = torch.cat([walks, _STEP * _outer(after.to(time))])
@@ -251,7 +256,8 @@ def _hypotheses(time: Tensor, has_data: bool) -> _Hypotheses:
         )
         for kind, rate, on in kinds
     ]
-    rows.append((0, 0, 0, 0, _PRICES["ideal"]))
+    if may_be_ideal:
+        rows.append((0, 0, 0, 0, _PRICES["ideal"]))
     return _Hypotheses(wander[[row[0] for row in rows]], *time.new_tensor(rows).T[1:])
 
 
