@@ -105,7 +105,6 @@ class Beams(SlotFamily):
         )
 
     def _fit(self, problem: Problem, detections: int, may_decline: bool) -> _Result:
-        problem = replace(problem, may_be_ideal=not self.is_quick)
         problem, state, fit = fit_pilots(problem, not self.is_quick, self.sharing.faded)
         start = opened(fit, problem.panel, self.sharing if self.rounds else None)
         covariance = noise_covariance(problem, state, start.fit)

@@ -39,8 +39,6 @@ class Problem:
         floor: ``[trials, antennas]``, the least noise variance.
         received: ``[trials, 1]``, the power on a pilot.
         calibration: of the antennas, which ``pilots`` and ``y`` are divided by.
-        may_be_ideal: whether a radio may lack even a plain rate. Otherwise that rate takes up the
-            motion that is common to all paths, which a tracker needs unshrunk.
     """
 
     slot: Slot
@@ -52,7 +50,6 @@ class Problem:
     floor: Tensor
     received: Tensor
     calibration: Calibration | None = None
-    may_be_ideal: bool = True
 
     @classmethod
     def of(cls, slot: Slot, topology: Topology) -> Self:

@@ -6,7 +6,7 @@ Each of the three, over the symbols t, is a Gaussian process
 
 The radio is the rate, and the random walk or the step. The channel's own motion is not, nor is a
 constant on the data, as from data of another power. Each combination of parts is a hypothesis, and
-counts by its evidence. One of them is an ideal radio, which keeps the noise out of a clean slot.
+counts by its evidence. In one nothing moves at all, which keeps the noise out of a clean slot.
 """
 
 import math
@@ -107,12 +107,7 @@ def time_correlation(spread: Tensor, lag: Tensor) -> Tensor:
 
 
 def tracked(
-    pilots: Readings,
-    data: Readings | None,
-    spread: Tensor,
-    width: Tensor,
-    carriers: int,
-    may_be_ideal: bool = True,
+    pilots: Readings, data: Readings | None, spread: Tensor, width: Tensor, carriers: int
 ) -> tuple[Radio, Tensor]:
     """The radio, and the posterior mean of all that the readings measure but the data's offset.
 
@@ -140,7 +135,7 @@ def tracked(
     )
     courses = _Courses(*(part.flatten(0, 2) for part in parts))
     time = torch.arange(values.shape[-1], device=values.device, dtype=values.dtype)
-    every = _hypotheses(time, data is not None, may_be_ideal)
+    every = _hypotheses(time, data is not None)
     if data is None:
         found = _weighed(courses, every)
     else:  # where a rate explains a reading on every symbol, there is no walk or step to find
@@ -173,10 +168,13 @@ class _Courses(NamedTuple):
 
 
 class _Hypotheses(NamedTuple):
-    """One a row: the covariance of its walk or step, and the variance of its offset on data."""
+    """One a row: the covariance of its walk or step, and the variance of its offset on data.
+
+    One that ``moves`` has the plain rate, and the channel's own motion.
+    """
 
     wander: Tensor
-    has_plain: Tensor
+    moves: Tensor
     has_rate: Tensor
     offset: Tensor
     price: Tensor
@@ -194,21 +192,21 @@ class _Weighed(NamedTuple):
 def _weighed(courses: _Courses, hypotheses: _Hypotheses) -> _Weighed:
     """The posterior of each hypothesis, averaged by its evidence."""
     values, precision, on_data = courses[:3]
-    wander, has_plain, has_rate, offset, price = hypotheses
+    wander, moves, has_rate, offset, price = hypotheses
     bias, spread, unit, plain, rate = (part[:, None] for part in courses[3:])
     time = torch.arange(values.shape[-1], device=values.device, dtype=values.dtype)
     centred = time - masked_mean(time, precision)[:, None]
-    rate = has_plain * plain + has_rate * rate
+    rate = moves * plain + has_rate * rate
     heard = (precision > 0).any(0).nonzero()[:, 0]
     root, unit = precision.clamp_max(_MOST_PRECISION).sqrt()[:, heard], unit[..., None]
     doppler = time_correlation(spread[..., None], time[:, None] - time[heard])
-    still, wander, walked = unit * _COMMON_DOPPLER * doppler + _CONSTANT, wander[..., heard], wander
+    doppler, wander, walked = unit * _COMMON_DOPPLER * doppler, wander[..., heard], wander
 
     # The hypotheses' systems are the large tensor here, so they are built in few passes.
-    lines = _outer(torch.stack([centred, on_data], 1)[..., heard]).flatten(2)
-    system = torch.baddbmm(
-        still[:, heard].flatten(1)[:, None], torch.stack([rate, offset + bias], -1), lines
-    ).unflatten(2, (len(heard), len(heard)))
+    lines = _outer(torch.stack([centred, on_data], 1)[..., heard])
+    lines = torch.cat([lines, doppler[:, None, heard]], 1).flatten(2)
+    shares = torch.stack([rate, offset + bias, moves.expand_as(rate)], -1)
+    system = (shares @ lines).add_(_CONSTANT).unflatten(2, (len(heard), len(heard)))
     system.addcmul_(unit[..., None], wander[:, heard]).mul_(_outer(root)[:, None])
     system.diagonal(dim1=-2, dim2=-1).add_(1)
     factor = torch.linalg.cholesky_ex(system, upper=True).L
@@ -219,7 +217,7 @@ def _weighed(courses: _Courses, hypotheses: _Hypotheses) -> _Weighed:
     chance, solved = (-cost).softmax(-1)[..., None], solved[..., 0] * root[:, None]
     radios = rate[..., None] * (solved @ centred[:, heard, None]) * centred[:, None]
     radios = radios + unit * torch.einsum("htn,rhn->rht", wander, solved)
-    totals = radios + solved @ still.mT
+    totals = radios + moves[:, None] * (solved @ doppler.mT) + _CONSTANT * solved.sum(-1, True)
     mean, total = (radios * chance).sum(1), (totals * chance).sum(1)
     dissent = ((totals - total[:, None]) ** 2 * chance).sum(1)
 
@@ -228,14 +226,16 @@ def _weighed(courses: _Courses, hypotheses: _Hypotheses) -> _Weighed:
     pair = torch.cat([best, 0 * best], 1)
     prior = rate.gather(1, pair)[..., None, None] * _outer(centred)[:, None]
     prior = prior + unit[..., None] * walked[pair]
-    signal = (prior[..., heard] + still[:, None]) * root[:, None, None]
+    still = moves[pair][..., None, None] * doppler[:, None] + _CONSTANT
+    signal = (prior[..., heard] + still) * root[:, None, None]
     factor = factor[torch.arange(len(pair), device=pair.device)[:, None], pair]
     half = torch.linalg.solve_triangular(factor.mT, signal.mT, upper=False)
-    own, none = (prior.diagonal(dim1=-2, dim2=-1) - half.square().sum(-2)).unbind(1)
+    before = prior.diagonal(dim1=-2, dim2=-1) + moves[pair][..., None] * unit * _COMMON_DOPPLER
+    own, none = (before - half.square().sum(-2)).unbind(1)
     return _Weighed(mean, (own - none).clamp_min(0) + dissent, total, misfit.gather(1, best)[:, 0])
 
 
-def _hypotheses(time: Tensor, has_data: bool, may_be_ideal: bool) -> _Hypotheses:
+def _hypotheses(time: Tensor, has_data: bool) -> _Hypotheses:
     after = time >= time[1:, None]
     walks = time.new_tensor([0, *_WALKS])[:, None, None] * time[:, None].minimum(time)
     wander = torch.cat([walks, _STEP * _outer(after.to(time))])
@@ -256,8 +256,7 @@ def _hypotheses(time: Tensor, has_data: bool, may_be_ideal: bool) -> _Hypotheses
         )
         for kind, rate, on in kinds
     ]
-    if may_be_ideal:
-        rows.append((0, 0, 0, 0, _PRICES["ideal"]))
+    rows.append((0, 0, 0, 0, _PRICES["ideal"]))
     return _Hypotheses(wander[[row[0] for row in rows]], *time.new_tensor(rows).T[1:])
 
 

@@ -210,3 +210,12 @@ def test_noise_that_lines_up_by_chance_is_no_reading_of_the_phase():
     variance, is_data = torch.full(seen.shape, 4.0).double(), torch.ones(seen.shape, dtype=bool)
     found = blind_readings(torch.tensor(seen), variance, is_data, torch.zeros(200, 1, 624))
     assert 0 < found.precision[:, 0, PHASE].mean(-1).max() < 3
+
+
+def test_a_rate_that_motion_could_also_explain_goes_mostly_to_the_radio():
+    """The clock's prior has 0.081 radians a symbol, and this Doppler spread gives 0.052."""
+    values, precision = torch.zeros(2, 1, 1, 3, 14, dtype=torch.float64)
+    values[:, :, SLOPE], precision[:, :, SLOPE] = 0.08 * (torch.arange(14) - 6.5), 1e3
+    ones = torch.ones_like(values[:, :, 0, 0])
+    found = tracked(Readings(values, precision), None, 0.03 * ones, 0.29 * ones, 600)[0].values
+    assert found[0, 0, SLOPE].diff().mean() / 0.08 == pytest.approx(0.7, abs=0.1)

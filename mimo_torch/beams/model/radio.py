@@ -78,8 +78,7 @@ def followed(problem: Problem, state: State, data: Readings | None = None) -> St
     pilots = Readings(pilots.values + first * step / 2, pilots.precision * ~second)
     pilots, data, ambiguity = unwrapped(pilots, data)
     width = band_width(problem.frequency, problem.slot.is_sent)
-    carriers = problem.frequency.shape[-1]
-    radio, total = tracked(pilots, data, state.spread, width, carriers, problem.may_be_ideal)
+    radio, total = tracked(pilots, data, state.spread, width, problem.frequency.shape[-1])
     # A constant belongs to the paths, which keep their gains and delays.
     weights = pilots.precision[:, :, PHASE, None] + TINY
     change = total - course
