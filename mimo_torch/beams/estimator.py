@@ -105,7 +105,9 @@ class Beams(SlotFamily):
         )
 
     def _fit(self, problem: Problem, detections: int, may_decline: bool) -> _Result:
-        problem, state, fit = fit_pilots(problem, not self.is_quick, self.sharing.faded)
+        # Every sharing has to decline the same problems, and so start from the same delays.
+        faded = 0.0 if may_decline else self.sharing.faded
+        problem, state, fit = fit_pilots(problem, not self.is_quick, faded)
         start = opened(fit, problem.panel, self.sharing if self.rounds else None)
         covariance = noise_covariance(problem, state, start.fit)
         beams, declined = self._with_directions(start, state, may_decline)
