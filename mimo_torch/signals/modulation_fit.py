@@ -21,7 +21,7 @@ from mimo_torch.signals.modulation import (
     other_densities,
     qam_posterior,
 )
-from mimo_torch.signals.statistics import masked_mean
+from mimo_torch.signals.statistics import masked_mean, spread_sample
 
 _SAMPLE = 768
 _STEPS, _FREE_STEPS = 2, 4  # of EM, at a gain of 1 and with a free one
@@ -55,9 +55,9 @@ def fit_modulation(
     seen: Tensor, variance: Tensor, is_data: Tensor, told: Tensor | None = None
 ) -> Modulation:
     """The likeliest order and gain. An order that is ``told [problems]`` wins unless refuted."""
-    seen, variance, present = _sample(
-        seen, variance, is_data & ~in_empty_runs(seen, variance, is_data)
-    )
+    is_data = is_data & ~in_empty_runs(seen, variance, is_data)
+    places, present = spread_sample(variance, is_data, _SAMPLE)
+    seen, variance = seen.gather(-1, places), variance.gather(-1, places).clamp_min(TINY)
     # Noise that is overrated favours the lowest order, whose own power scatters least.
     weights = present / (1 + variance) ** 2
     share = (masked_mean(power(seen), weights) - 1) / masked_mean(variance, weights).clamp_min(TINY)
@@ -101,16 +101,6 @@ def plainest_order(seen: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     points, cell = decisions(seen, weights, orders.expand(seen.shape[:3]))
     distance, best = (masked_mean(power(seen - points), weights) / cell).min(-1)
     return orders[best], distance
-
-
-def _sample(seen: Tensor, variance: Tensor, is_data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """At most ``_SAMPLE`` data elements of each problem, evenly spread over its clearer half."""
-    count, width = is_data.sum(-1, keepdim=True), min(_SAMPLE, seen.shape[-1])
-    pool = count.minimum((count // 2).clamp_min(_SAMPLE))
-    rank = torch.arange(width, device=seen.device)
-    clearest = variance.where(is_data, math.inf).argsort(dim=-1, stable=True)
-    place = clearest.gather(-1, rank * pool.clamp_min(width) // width)
-    return seen.gather(-1, place), variance.gather(-1, place).clamp_min(TINY), rank < count
 
 
 def _fit_order(qam: Qam, _: _Fit, seen: Tensor, variance: Tensor, present: Tensor) -> _Fit:

@@ -41,6 +41,18 @@ def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
     return values.where(mask, torch.inf).sort().values.gather(-1, rank).nan_to_num(posinf=0)
 
 
+def spread_sample(cost: Tensor, mask: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Places ``[..., most or fewer]`` of entries that ``mask`` marks, and bool, which are filled.
+
+    They are spread evenly over the half with the least ``cost``, or as many more as it takes.
+    """
+    count, width = mask.sum(-1, keepdim=True), min(most, mask.shape[-1])
+    pool = count.minimum((count // 2).clamp_min(most))
+    rank = torch.arange(width, device=mask.device)
+    order = cost.where(mask, torch.inf).argsort(dim=-1, stable=True)
+    return order.gather(-1, rank * pool.clamp_min(width) // width), rank < count
+
+
 def circular_mean(values: Tensor, reach: int) -> Tensor:
     """The mean over the ``2 reach + 1`` entries around each one of a circular last axis."""
     size = values.shape[-1]

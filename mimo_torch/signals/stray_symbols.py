@@ -1,7 +1,8 @@
-"""A symbol whose data lie far off their points, while other symbols' are clear, may have jumped.
+"""A symbol whose data lie far off their points, although the noise is low, may have jumped.
 
-Dense QAM on few carriers hides a jump from the blind readings, and from a search over the phase
-or the gain alone. So both are searched together. Shapes are as in ``radio_readings``.
+Dense QAM on few carriers hides a jump from the blind readings, which may even take it for a steady
+rate and turn every symbol off its points. A search over the phase or the gain alone misses it too,
+so both are searched together. Shapes are as in ``radio_readings``.
 """
 
 import math
@@ -15,55 +16,57 @@ from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.qam import ORDERS, Qam
 from mimo_torch.signals.modulation import Modulation, nearest_points
 from mimo_torch.signals.radio import GAIN, PHASE, Readings
-from mimo_torch.signals.statistics import masked_mean
+from mimo_torch.signals.statistics import masked_mean, spread_sample
 
 _ORDERS = ORDERS[1:]  # QPSK shows its phase to the blind readings
-_CLEAR = 0.2  # the squared distance to the nearest point, in cells, that shows a constellation
-_STRAY = 0.3  # likewise, from which a symbol is searched
+_SHARP = 0.2  # the noise, in cells, up to which a constellation can be searched for
+_STRAY = 0.3  # the squared distance to the nearest point, in cells, from which a symbol is searched
 _ELEMENTS = 32  # of a symbol
-_STEP, _LARGEST_JUMP = 0.2, 0.45  # in steps of the constellation, and in nepers
+_PROBES, _LOCKS = 4, 2  # symbols that try each order, and how many have to lock
+_STEP = 0.2  # of the search, in steps of the constellation
+_GAIN_REACH = 0.25  # nepers around a symbol's own rms, which scatters by 0.09 on one PRB
 _FALSE_LOCK = 1e-3  # the chance that data which ignore the points pass
 
 
-def jump_readings(seen: Tensor, variance: Tensor, used: Tensor, gain: Tensor) -> Readings:
+def jump_readings(
+    seen: Tensor, noise: Tensor, wobble: Tensor, used: Tensor, modulation: Modulation
+) -> Readings:
     """The gain and phase that put each stray symbol on its points, if any do.
 
-    The constellation is that of the clear symbols, since the stray ones may have misled the
-    modulation's fit. Its scale is 1, or that fit's ``gain [trials, users]``.
+    ``seen`` has the variance ``noise + wobble``. The latter is the doubt about a symbol's factor,
+    which a search removes. The order is found afresh: stray symbols mislead the ``modulation``.
     """
-    values, precision = variance.new_zeros(2, *seen.shape[:3], 3)
-    if holds(is_sharp := (masked_mean(variance, used) < _CLEAR / (_ORDERS[0] - 1)) & used.any(-1)):
-        seen, used = _some(seen, used)
-        clearest, miss = _clearest_modulation(seen, used, gain)
-        is_clear = (miss.where(used.any(-1), 1).amin(-1) < _CLEAR) & is_sharp.any(-1)
-        stray, scale = (miss > _STRAY) & is_clear[..., None], clearest.gain[..., None]
-        for order in clearest.order[stray.any(-1)].unique().tolist():
-            rows = stray & (clearest.order == order)[..., None]
-            factor, known = _best_factor((seen / scale[..., None])[rows], used[rows], Qam(order))
-            values[..., GAIN][rows] = (factor.abs() * scale.expand_as(rows)[rows]).log()
-            values[..., PHASE][rows] = factor.angle()
-            precision[..., GAIN][rows] = precision[..., PHASE][rows] = known
+    values, precision = noise.new_zeros(2, *seen.shape[:3], 3)
+    level, count = masked_mean(noise, used), used.sum(-1)
+    if holds(is_sharp := (level < _SHARP / (_ORDERS[0] - 1)) & (count > 0)):
+        rms = masked_mean(power(seen), used).sqrt().clamp_min(TINY)
+        doubt = ((level + masked_mean(wobble, used)) / count).where(is_sharp, math.inf)
+        probes = doubt.argsort(stable=True)[..., :_PROBES]
+        places, used = spread_sample(noise, used, _ELEMENTS)
+        seen = seen.gather(-1, places)
+        miss = masked_mean(power(seen - nearest_points(seen, modulation)), used)
+        stray = (miss > _STRAY * modulation.cell[..., None]) & is_sharp
+        seen, is_open = seen / rms[..., None], stray.any(-1)
+        for order in _ORDERS:  # the lowest first, since its points are among a denser one's too
+            is_open = is_open & (level.gather(-1, probes[..., :1])[..., 0] < _SHARP / (order - 1))
+            if not holds(is_open):
+                break
+            tried = (part.take_along_dim(probes[..., None], 2)[is_open] for part in (seen, used))
+            is_shown = is_open.masked_scatter(is_open, _shows(*tried, Qam(order)))
+            rows = is_shown[..., None] & is_sharp & (stray | (modulation.order != order)[..., None])
+            if holds(rows):
+                factor, known = _best_factor(seen[rows], used[rows], Qam(order))
+                values[..., GAIN][rows] = (factor.abs() * rms[rows]).log()
+                values[..., PHASE][rows] = factor.angle()
+                precision[..., GAIN][rows] = precision[..., PHASE][rows] = known
+            is_open = is_open & ~is_shown
     return Readings(values.mT.cpu().double(), precision.mT.cpu().double())
 
 
-def _some(seen: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """A few elements of each symbol, evenly spread over those that are ``used``."""
-    count, width = used.sum(-1, keepdim=True), min(_ELEMENTS, seen.shape[-1])
-    rank = torch.arange(width, device=seen.device)
-    first = used.byte().argsort(dim=-1, descending=True, stable=True)
-    return seen.gather(-1, first.gather(-1, rank * count.clamp_min(width) // width)), rank < count
-
-
-def _clearest_modulation(seen: Tensor, used: Tensor, gain: Tensor) -> tuple[Modulation, Tensor]:
-    """With each symbol's squared distance to its points, in cells."""
-    gains = torch.stack([torch.ones_like(gain), gain], -1).repeat_interleave(len(_ORDERS), -1)
-    orders = torch.tensor(2 * _ORDERS, device=gain.device).expand_as(gains)
-    every, seen = Modulation(orders, gains, 0 * gains), seen[:, :, None]
-    miss = masked_mean(power(seen - nearest_points(seen, every)), used[:, :, None])
-    miss = miss / every.cell[..., None]
-    best = ((_CLEAR - miss).clamp_min(0) * used.any(-1)[:, :, None]).sum(-1).argmax(-1, True)
-    clearest = Modulation(*(part.gather(-1, best)[..., 0] for part in every))
-    return clearest, miss.take_along_dim(best[..., None], 2)[:, :, 0]
+def _shows(seen: Tensor, used: Tensor, qam: Qam) -> Tensor:
+    """bool ``[users]``: enough symbols of ``seen [users, probes, elements]`` lock on this order."""
+    locks = _best_factor(seen.flatten(0, 1), used.flatten(0, 1), qam)[1].view(seen.shape[:2]) > 0
+    return locks.sum(-1) >= used.any(-1).sum(-1).clamp_max(_LOCKS)
 
 
 def _best_factor(seen: Tensor, used: Tensor, qam: Qam) -> tuple[Tensor, Tensor]:
@@ -72,7 +75,7 @@ def _best_factor(seen: Tensor, used: Tensor, qam: Qam) -> tuple[Tensor, Tensor]:
     unit = Modulation(qam.order * one, one, 0 * one)
     gain, phase = (
         step * torch.arange(-round(reach / step), round(reach / step) + 1, device=seen.device)
-        for reach in (_LARGEST_JUMP, math.pi / 4)
+        for reach in (_GAIN_REACH, math.pi / 4)
     )
     undo = (-gain[:, None] - 1j * phase).exp().flatten().to(seen.dtype)
     places = []

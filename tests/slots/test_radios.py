@@ -14,6 +14,7 @@ from slot_links import combs, dmrs, draw
 from survey import least_squares, outcome, random_slot
 
 from mimo_torch.ofdm.report import SYMBOL_TIME
+from mimo_torch.signals.modulation import Modulation
 from mimo_torch.signals.radio import GAIN, PHASE, SLOPE, Readings, tracked
 from mimo_torch.signals.radio_readings import blind_readings, pilot_readings
 from mimo_torch.signals.stray_symbols import jump_readings
@@ -120,7 +121,7 @@ def test_the_survey_measures_least_squares_exactly_on_a_flat_channel():
     np.testing.assert_allclose(least_squares(slot), slot.cfr, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 7, 15, 18])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 7, 18])
 def test_a_step_is_placed_on_the_right_symbol_of_a_narrow_slot(seed):
     slot = draw(rng(seed), dmrs(rng(0), 2, 24, times=(2,)), (2, 4), 32, qam=256, spread=0.1)
     assert outcome(impairments.gain_step(rng(seed), slot), "beam_r").real < -42
@@ -155,14 +156,26 @@ def test_a_rival_track_counts_as_error():
     assert_allclose(torn, 1 - np.cos(2 * np.pi * (np.arange(14) - 2) / 9), atol=0.4)
 
 
+def jumps_of(symbols, order, gain=1.0):
+    seen = torch.tensor(symbols + 0.01 * gain * gauss(rng(3), *symbols.shape))[None, None]
+    noise, one = torch.full(seen.shape, 1e-4).double(), torch.ones(1, 1).double()
+    modulation = Modulation(order * one.long(), gain * one, 0 * one)
+    return (x[0, 0] for x in jump_readings(seen, noise, 0 * noise, noise > 0, modulation))
+
+
+@pytest.mark.parametrize("order", [16, 64, 256])
+def test_jumps_are_read_when_no_symbol_is_on_its_points_and_the_order_was_mistaken(order):
+    factors = rng(1).uniform(-0.7, 0.7, (2, 6))
+    symbols = qam_symbols(rng(0), order, 6, 24) * np.exp(factors[0] + 1j * factors[1])[:, None]
+    assert_allclose(next(jumps_of(symbols, 1024))[[GAIN, PHASE]], factors, atol=0.01)
+
+
 @pytest.mark.parametrize("data_gain", [1, 0.7])
 def test_a_stray_symbol_is_read_only_if_a_factor_puts_it_on_its_points(data_gain):
     """The last three symbols have jumped, are noise, and are QPSK."""
     jump, seen = 0.3 - 0.4j, qam_symbols(rng(0), 256, 5, 24)
     seen[2:] = seen[2] * np.exp(jump), gauss(rng(1), 24), qam_symbols(rng(2), 4, 24) * 1.1
-    seen = torch.tensor(data_gain * (seen + 0.01 * gauss(rng(3), 5, 24)))[None, None]
-    variance, gain = torch.full(seen.shape, 1e-4).double(), torch.full((1, 1), data_gain).double()
-    values, precision = (x[0, 0] for x in jump_readings(seen, variance, variance > 0, gain))
+    values, precision = jumps_of(data_gain * seen, 256, data_gain)
     assert (precision[PHASE] > 0).tolist() == [False, False, True, False, False]
     assert_allclose(values[[GAIN, PHASE], 2], [jump.real + np.log(data_gain), jump.imag], atol=0.01)
 

@@ -40,6 +40,7 @@ class Detected(NamedTuple):
     Attributes:
         reading, seen: ``[trials, users, symbols, carriers]``, after and before the constellation.
         variance: of ``seen``.
+        wobble: the part of it that is doubt about the gain of a symbol.
         cancelled: by how much the others' soft symbols have lowered that variance.
         modulation: ``[trials, users]``.
         regression: ``[trials, carriers, symbols, users, users]``; entry (u, v) is how far v's mean
@@ -53,6 +54,7 @@ class Detected(NamedTuple):
     reading: Reading
     seen: Tensor
     variance: Tensor
+    wobble: Tensor
     cancelled: Tensor
     modulation: Modulation
     regression: Tensor
@@ -177,6 +179,7 @@ def detect(
         reading,
         seen,
         doubt,
+        view.wobble * size,
         (view.variance - doubt).clamp_min(0),
         modulation,
         regression,

@@ -157,7 +157,8 @@ def _attempt(
     )
     # Gains count from unit power, or the radio's and the data's own could drift apart for good.
     decided.values[:, :, GAIN] += found.modulation.gain.log().cpu()[..., None]
-    jumped = jump_readings(found.seen, found.variance, used, found.modulation.gain)
+    noise = found.variance - found.wobble
+    jumped = jump_readings(found.seen, noise, found.wobble, used, found.modulation)
     decided = jumped.or_else(decided).to(used.device).on_top_of(course_of(problem, state))
     after = followed(problem, state, decided.or_else(earlier))
     stale = decided._replace(precision=decided.precision / (1 + _STALE * decided.precision))
