@@ -31,7 +31,7 @@ LAYERS = [
         "arrays",
         "ofdm",
     ),
-    *("checkpoint", "precision", "batches", "blocks", "complexmath", "checks"),
+    *("checkpoint", "precision", "batches", "blocks", "inverses", "complexmath", "checks"),
 ]
 FRAMEWORKS = {"lightning", "hydra", "omegaconf", "matplotlib"}
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import subprocess
 import sys
 import threading
 
@@ -14,6 +15,7 @@ from slot_links import dmrs, draw
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mimo_torch
+from mimo_torch.inverses import inverted, solution
 from mimo_torch.precision import full_precision
 
 SLOT = draw(np.random.default_rng(0), dmrs(np.random.default_rng(0), 2, 48), (2, 4), spread=3)
@@ -50,6 +52,33 @@ def test_a_global_setting_changes_nothing(algo, setting):
     assert found.dtype == wanted.dtype and np.mean(abs(found - wanted) ** 2) < 1e-5 < np.mean(
         abs(found) ** 2
     )
+
+
+WIDE_WINDOW = """
+import numpy as np, torch, mimo_torch
+torch.set_num_threads(2)
+rng = np.random.default_rng(0)
+cfr = np.fft.fft(rng.normal(size=(4, 2, 2, 200)) / 200**0.5, 1024)
+y = cfr + 0.01 * rng.normal(size=cfr.shape)
+for algo in ("lmmse", "joint_p"):
+    found = mimo_torch.estimate(y, np.arange(0, 1024, 4), np.ones(256), algo, num_taps=200)
+    assert np.mean(abs(found.cfr - cfr) ** 2) < 1e-3
+"""
+
+
+def test_large_systems_survive_a_chosen_number_of_threads():
+    """In a process of its own, since torch's batched LU would hang as often as raise."""
+    subprocess.run([sys.executable, "-c", WIDE_WINDOW], check=True, timeout=240)
+
+
+@pytest.mark.parametrize("rows", [5, 130])
+def test_inverses_and_solutions_agree_with_numpy(rows):
+    matrix, values = np.random.default_rng(0).normal(size=(2, 2, 3, rows, rows))
+    matrix = matrix + rows * np.eye(rows)
+    inverse, given = np.linalg.inv(matrix), (torch.tensor(matrix), torch.tensor(values))
+    assert_allclose(inverted(given[0]), inverse, atol=1e-12)
+    assert_allclose(solution(*given), inverse @ values, atol=1e-12)
+    assert_allclose(solution(*given, left=False), values @ inverse, atol=1e-12)
 
 
 class AsOnCuda(TorchDispatchMode):

@@ -12,6 +12,7 @@ from mimo_torch.arrays.topology import Topology
 from mimo_torch.checks import LIMITS, InputError, within_limit
 from mimo_torch.complexmath import TINY, energy, power
 from mimo_torch.family import SymbolFamily, Traits
+from mimo_torch.inverses import inverted, solution
 from mimo_torch.joint.dense_fit import dense_pilot_fit, has_many_pilots
 from mimo_torch.joint.pilot_model import MANY_PILOTS, NOISE_FLOOR, PilotModel
 from mimo_torch.ofdm.estimate import Estimate
@@ -116,7 +117,7 @@ def _on_taps(observation: Observation) -> Estimate[Tensor]:
     system = toeplitz(torch.fft.ifft(power(grid), norm="forward"), taps[None], taps[None])
     ridge = levels.noise_var * window.num_taps / levels.signal.clamp_min(TINY)
     system.diagonal(dim1=-2, dim2=-1).add_(ridge)
-    inverse = torch.linalg.inv_ex(system).inverse
+    inverse = inverted(system)
     cir = window.correlate(observation.y * grid.conj()[:, None]) @ inverse.mT
     error_var = levels.noise_var * quadratic_forms(inverse.mT, taps[None], window.carriers)
     return levels.estimate(observation, window.to_cfr(cir.to(observation.y.dtype)), error_var)
@@ -140,7 +141,7 @@ def _on_pilots(observation: Observation, covariance: Tensor) -> Estimate[Tensor]
     seen = (
         cross.take_along_dim(index[..., None], 1) + (levels.noise_var / power(pilots)).diag_embed()
     )
-    weights = torch.linalg.solve_ex(seen, cross, left=False).result
+    weights = solution(seen, cross, left=False)
     cfr = (observation.y_pilots / pilots[:, None]).to(weights.dtype) @ weights.mT
     return levels.estimate(
         observation, cfr, variance * scale - (cross * weights.conj()).real.sum(-1)

@@ -11,17 +11,6 @@ from mimo_torch.ofdm.inputs import holds
 _MOST_STEPS = 16
 
 
-def hermitian_inverse(matrix: Tensor) -> Tensor:
-    if matrix.requires_grad:  # its gradient takes half as long
-        return torch.linalg.inv_ex(matrix).inverse
-    factor = torch.linalg.cholesky_ex(matrix, upper=True).L  # the lower one takes longer
-    if factor.is_cpu:  # faster, but elsewhere its error check would wait for the device
-        return torch.cholesky_inverse(factor, upper=True)
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    half = torch.linalg.solve_triangular(factor, identity, upper=True)
-    return half @ half.mH
-
-
 def least_residual(
     apply: Callable[[Tensor], Tensor], residual: Tensor, weights: Tensor, steps: int, is_joint: bool
 ) -> Tensor:

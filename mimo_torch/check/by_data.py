@@ -46,7 +46,7 @@ class ByData(NamedTuple):
     refuted: Tensor
 
 
-def measure_by_data(whole: Slot, estimate: Estimate[Tensor], stands_for: Tensor) -> ByData:
+def measure_by_data(whole: Slot, estimate: Estimate[Tensor], stands_for: Tensor | float) -> ByData:
     """Each symbol ``stands_for [trials, users, symbols]`` so many of the slot."""
     assert estimate.qam is not None
     sample, claimed = Sample(whole), estimate.noise_var.mean(1)
@@ -90,9 +90,10 @@ def measure_by_data(whole: Slot, estimate: Estimate[Tensor], stands_for: Tensor)
     white = masked_mean(white.flatten(1), sent.flatten(1)).minimum(noise_var)
     noise_var = (noise_var - error.sum(1)).maximum(white / 2)[:, None]
 
-    counted = weights * locked[..., None, None]
-    parts = (sample.by_symbol(part) for part in (fitted.seen, decided, counted, slot.is_data))
-    common = _common_error(*parts) * signal
+    common = torch.zeros_like(signal)
+    if len(sample.times) > 1:
+        parts = fitted.seen, decided, weights * locked[..., None, None], slot.is_data
+        common = _common_error(*map(sample.by_symbol, parts)) * signal
     decidable = signal * members * cell > _DECIDABLE * noise_var
     refuted = decidable & enough & ~locked
     return ByData(by_symbol, error, common, predicted, signal, noise_var, locked, refuted)
@@ -125,8 +126,6 @@ def _in_window(estimate: Estimate[Tensor], length: int, carriers: int) -> Tensor
 
 def _common_error(seen: Tensor, decided: Tensor, weights: Tensor, is_data: Tensor) -> Tensor:
     """``[trials, users]``: by how much whole symbols have plainly turned or grown, squared."""
-    if seen.shape[2] == 1:
-        return weights.new_zeros(seen.shape[:2])
     fourth = fourth_power(seen) * is_data
     total, scatter = fourth.sum(-1), power(fourth).sum(-1).sqrt()
     turn = total.angle().abs() - UNLIKELY * scatter / total.abs().clamp_min(TINY)

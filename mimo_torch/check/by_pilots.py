@@ -45,13 +45,16 @@ class AtPilots(NamedTuple):
 
 def at_pilots(slot: Slot, cfr: Tensor) -> AtPilots:
     """On a sample of the antennas."""
-    pilots = slot.clear_pilots.flatten(2)
-    known = (pilots != 0).any(1)
+    known = (slot.clear_pilots != 0).any(1).flatten(1)
     places = known.byte().argsort(dim=-1, descending=True, stable=True)
     places = places[:, : int(known.sum(-1).max())]
-    sent = pilots.take_along_dim(places[:, None], -1)
-    y = sampled(slot.y).flatten(2).take_along_dim(places[:, None], -1)
-    fitted = sampled(cfr, 2).flatten(3).take_along_dim(places[:, None, None], -1) * sent[:, :, None]
+
+    def there(grid: Tensor) -> Tensor:
+        index = places.view(len(places), *[1] * (grid.ndim - 3), -1)
+        return grid.flatten(-2).gather(-1, index.expand(*grid.shape[:-2], -1))
+
+    sent, y = there(slot.clear_pilots), there(sampled(slot.y))
+    fitted = there(sampled(cfr, 2)) * sent[:, :, None]
     return AtPilots(places, sent, fitted, (y - fitted.sum(1)) * (sent != 0).any(1, keepdim=True))
 
 

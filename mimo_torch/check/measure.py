@@ -54,7 +54,7 @@ class Measured(NamedTuple):
 
 def measure(slot: Slot, estimate: Estimate[Tensor], traits: Traits) -> Measured:
     times = spaced_symbols(slot)
-    beside, stands_for = _beside_pilots(slot, times), _stands_for(slot, times)
+    beside, stands_for = _roles(slot, times)
     slot, estimate = _on_symbols(slot, estimate, times)
     if traits.adapts:
         slot, estimate = _without_outliers(slot, estimate)
@@ -115,6 +115,12 @@ def measure(slot: Slot, estimate: Estimate[Tensor], traits: Traits) -> Measured:
     vouched = data.locked & (noise_var < 2 * claimed + TOLERANCE * predicted + ROUNDING * signal)
     unsure = ~vouched.all(1) & ~found.overconfident.any(1)
     return updated(unsure, with_second_opinion, found, slot, estimate)
+
+
+def _roles(slot: Slot, times: list[int]) -> tuple[Tensor | bool, Tensor | float]:
+    if slot.y.shape[2] == 1:
+        return True, 1.0
+    return _beside_pilots(slot, times), _stands_for(slot, times)
 
 
 def _beside_pilots(slot: Slot, times: list[int]) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.inverses import inverted
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.signals.statistics import chance_level
@@ -55,7 +56,7 @@ def common_taps(
         own.median() + _ROUNDING * received
     ):
         return None  # some antenna's noise is not the others'
-    inverse = torch.linalg.inv(upper[:count, :count]).to(y.device)
+    inverse = inverted(upper[:count, :count]).to(y.device)
     carriers = torch.arange(window.carriers, device=y.device)
     shapes = window.steering(carriers, delays[:count], y.dtype) @ inverse
     cfr = (shapes @ along[:count].to(y.device)).T

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.complexmath import TINY, power, scaled
+from mimo_torch.inverses import solution
 from mimo_torch.ofdm.lags import profile_lags, quadratic_forms, toeplitz
 
 _LARGEST_TABLE = 2**22  # elements
@@ -211,7 +212,7 @@ def refinement(covariance: Tensor, wiener: Tensor, noise: Tensor) -> Tensor:
     arguments are ``[..., rows, rows]``; ``noise`` is the noise covariance.
     """
     cross = covariance @ wiener.mH
-    return torch.linalg.solve_ex(wiener @ cross + noise, cross, left=False).result
+    return solution(wiener @ cross + noise, cross, left=False)
 
 
 def trace(matrix: Tensor) -> Tensor:

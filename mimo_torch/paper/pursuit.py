@@ -48,8 +48,7 @@ class Pursuit:
         number("belief_floor", self.belief_floor, 1e-7, 0.5)
 
     def log_odds(self, beliefs: Tensor) -> Tensor:
-        beliefs = beliefs.clamp(self.belief_floor, 1 - self.belief_floor)
-        return (beliefs / (1 - beliefs)).log()
+        return beliefs.logit(self.belief_floor)
 
     def depth(self, observation: Observation, rows: int) -> int:
         """T_max for a search on ``rows`` carriers, or its cap when the sparsity is unknown."""

@@ -125,7 +125,9 @@ class Pipeline(Estimator):
             return verdict
         width = min(antennas, _CHECKED_ANTENNAS) * carriers // 2
         for block, seen, scale in unit_blocks(observation, width):
-            found = rescaled(of_trials(estimate, block), 1 / scale)
+            found = (
+                estimate if seen is observation else rescaled(of_trials(estimate, block), 1 / scale)
+            )
             for links in even_slices(antennas, antennas // topology.streams):
                 stream = Slot.of_symbol(seen.of_antennas(links)), as_slot(of_antennas(found, links))
                 wanted = explain and len(verdict.causes) < _EXPLAINED

@@ -28,7 +28,9 @@ def with_settings(
     windows: list[DelayWindow] | None = None,
 ) -> Estimate[Tensor]:
     margin = family.traits.window_margin
-    if margin is None or not observation.find_window or not has_values(observation.y):
+    if not observation.find_window:  # a copy would lose what it has cached
+        return _with_modulation(family, observation, topology)
+    if margin is None or not has_values(observation.y):
         return _with_modulation(family, replace(observation, find_window=False), topology)
 
     def search(symbols: Tensor) -> list[DelayWindow]:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.inverses import inverted
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.motion import pilot_groups
@@ -90,4 +91,4 @@ def _inverse(sent: Tensor) -> Tensor:
     if not holds(gram.triu(1) != 0):
         return (1 / own.real.where(own.real > 0, 1)).to(gram.dtype).diag_embed()
     own += _RIDGE * own + (own == 0)
-    return torch.linalg.inv_ex(gram).inverse
+    return inverted(gram)

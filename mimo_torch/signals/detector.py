@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.inverses import inverted
 from mimo_torch.ofdm.bits import soft_bits, soft_bits_of_users, soft_symbols, symbols_of_bits
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.qam import Qam
@@ -60,7 +61,7 @@ class Detector:
             root = torch.linalg.cholesky_ex(
                 covariance.to(torch.complex128) + least.expand_as(noise_var).diag_embed()
             ).L
-            whitening = torch.linalg.inv_ex(root).inverse.to(rows.dtype)
+            whitening = inverted(root).to(rows.dtype)
             rows = (rows.flatten(1, 3) @ whitening.mT).view_as(rows)
         error = (estimate.error_var / noise_var[:, None, :, None, None]).mean(2)
         distortion = 1 + (error * (slot.is_data + power(slot.pilots))).sum(1)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mimo_torch.batches import mapped
 from mimo_torch.complexmath import TINY, phasor, power
+from mimo_torch.inverses import inverted
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.modulation import (
@@ -52,7 +53,7 @@ def pilot_readings(gram: Tensor, matched: Tensor, frequency: Tensor) -> Readings
     own = system.diagonal(dim1=-2, dim2=-1)
     present = own.real > 0
     own += _RIDGE * own + 1
-    inverse = torch.linalg.inv_ex(system).inverse
+    inverse = inverted(system)
     change = (inverse @ pull.movedim(0, -1)[..., None])[..., 0]
     information = 2 * (1 / inverse.diagonal(dim1=-2, dim2=-1).real - 1).clamp_min(0) * present
 

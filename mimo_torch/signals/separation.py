@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mimo_torch.blocks import even_slices
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.inverses import inverted
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.lags import profile_lags, quadratic_forms, toeplitz
 from mimo_torch.ofdm.slot import Slot
@@ -129,4 +130,4 @@ class _System:
         each = toeplitz(profile_lags(profile), self.carriers, self.carriers) * self.outer
         total = each.sum(1)
         total.diagonal(dim1=-2, dim2=-1).add_(noise_var[:, None])
-        return each, torch.linalg.inv_ex(total).inverse
+        return each, inverted(total)

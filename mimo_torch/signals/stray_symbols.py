@@ -41,18 +41,20 @@ def jump_readings(
     if holds(is_sharp := (level < _SHARP / (_ORDERS[0] - 1)) & (count > 0)):
         rms = masked_mean(power(seen), used).sqrt().clamp_min(TINY)
         doubt = ((level + masked_mean(wobble, used)) / count).where(is_sharp, math.inf)
-        probes = doubt.argsort(stable=True)[..., :_PROBES]
+        surest = doubt.argsort(stable=True)[..., :_PROBES]
         places, used = spread_sample(noise, used, _ELEMENTS)
         seen = seen.gather(-1, places)
         miss = masked_mean(power(seen - nearest_points(seen, modulation)), used)
         stray = (miss > _STRAY * modulation.cell[..., None]) & is_sharp
         seen, is_open = seen / rms[..., None], stray.any(-1)
+        probes, probed = (part.take_along_dim(surest[..., None], 2) for part in (seen, used))
+        least = level.gather(-1, surest)[..., 0]
         for order in _ORDERS:  # the lowest first, since its points are among a denser one's too
-            is_open = is_open & (level.gather(-1, probes[..., :1])[..., 0] < _SHARP / (order - 1))
+            is_open = is_open & (least < _SHARP / (order - 1))
             if not holds(is_open):
                 break
-            tried = (part.take_along_dim(probes[..., None], 2)[is_open] for part in (seen, used))
-            is_shown = is_open.masked_scatter(is_open, _shows(*tried, Qam(order)))
+            locks = _shows(probes[is_open], probed[is_open], Qam(order))
+            is_shown = is_open.masked_scatter(is_open, locks)
             rows = is_shown[..., None] & is_sharp & (stray | (modulation.order != order)[..., None])
             if holds(rows):
                 factor, known = _best_factor(seen[rows], used[rows], Qam(order))

@@ -9,8 +9,8 @@ from torch import Tensor
 from mimo_torch.beams.memory.spectrum import Past, extrapolated, learned_spectrum
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.sharing.doppler import FixedDopplerSharing
-from mimo_torch.beams.solvers import hermitian_inverse
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.inverses import hermitian_inverse, inverted
 from mimo_torch.signals.statistics import in_span
 
 TILE = 16  # places; the cost of a delay is cubic in places times looks
@@ -109,7 +109,7 @@ def compressed(seen: Tensor, weights: Tensor, times: Tensor, panel: Panel) -> Co
     shares, directions = torch.linalg.eigh(rows @ rows.mH / rows.shape[1])
     shares = shares.clamp_min(0) + _BALANCING * variance.amin(1).clamp_max(1).mean() + 1e-3
     mixing = directions * (shares / shares.mean()).sqrt()
-    gains = torch.einsum("pq,tdcqa->dcpta", torch.linalg.inv(mixing), gains).flatten(1, 2)
+    gains = torch.einsum("pq,tdcqa->dcpta", inverted(mixing), gains).flatten(1, 2)
     variance = variance * (shares.mean() / shares).mean()
     place = torch.arange(len(root), device=root.device, dtype=torch.float32)
     near = (-0.5 * (place[:, None] - place) ** 2).exp()

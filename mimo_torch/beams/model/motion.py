@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.complexmath import TINY, power
+from mimo_torch.inverses import solution
 from mimo_torch.signals.radio import time_correlation
 
 _FIRST_SPREADS = 0.06, 0.01  # of a slot with several dense pilot symbols, and with one
@@ -46,7 +47,7 @@ class Modes(NamedTuple):
         """``[trials, users, modes, others]``: the nearest to ``[..., symbols, others]``."""
         weighted = (self.shapes * self.weights[..., None]).mT
         gram = weighted @ self.shapes + (_RESOLUTION + (self.shares == 0)).diag_embed()
-        return torch.linalg.solve_ex(gram, weighted).result.to(shapes.dtype) @ shapes
+        return solution(gram, weighted).to(shapes.dtype) @ shapes
 
 
 def first_spread(dense_groups: Tensor, symbols: int) -> Tensor:
