@@ -84,17 +84,17 @@ def across_delays(
     ``coupled_share [trials]`` of its own energy.
     """
     variance = prior.variance.clamp_min(TINY)
-    root = variance.sqrt().reshape(gram.shape[:-1])
-    outer = root[..., None] * root[..., None, :]
-    identity = torch.eye(gram.shape[-1], device=gram.device, dtype=variance.dtype)
-    inverse = hermitian_inverse(torch.addcmul(identity, gram, outer))
-    covariance = inverse * outer
-    undetermined = inverse.diagonal(dim1=-2, dim2=-1).real.reshape(variance.shape)
+    own = gram.diagonal(dim1=-2, dim2=-1)
+    # Cholesky's rounding does not depend on the diagonal's scale, however far the variances spread.
+    covariance = hermitian_inverse(
+        gram.diagonal_scatter(own + 1 / variance.reshape(own.shape), dim1=-2, dim2=-1)
+    )
+    undetermined = covariance.diagonal(dim1=-2, dim2=-1).real.reshape(variance.shape) / variance
     residual = gradient - (start - prior.mean) / variance[..., None]
     # In these units, the noise leaves an error of one for each gain that the data determine.
     enough = _UNSOLVED * (1 - undetermined).sum((1, 2, 3)) * start.shape[-1]
     # A gain that only its prior moves hardly changes the responses, and so disturbs no other.
-    weights = _NEIGHBOURS * gram.diagonal(dim1=-2, dim2=-1).real.reshape(*variance.shape, 1)
+    weights = _NEIGHBOURS * own.real.reshape(*variance.shape, 1)
     gains = start + conjugate_gradients(
         lambda x: coupled(x) + x / variance[..., None],
         partial(applied, covariance),
