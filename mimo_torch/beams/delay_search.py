@@ -1,6 +1,7 @@
 """Lay a grid of delays over what has been found, fit it, and look for what that leaves."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -16,18 +17,36 @@ from mimo_torch.signals.radio import Radio
 from mimo_torch.signals.scan import scan_residual
 from mimo_torch.signals.statistics import masked_quantile
 
-# Of the noise on one delay: the power that an untried delay starts with. Soft symbols show less of
-# a weak path than pilots do.
-_FAINT, _FAINT_IN_DATA = 0.03, 0.1
-_NEGLIGIBLE = 0.2  # of that noise: the least power around a delay that keeps it
+_NEGLIGIBLE = 0.2  # of the noise on one delay: the least power around a delay that keeps it
 _MANY_ANTENNAS = 16  # with fewer, real paths fade by chance
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
 _CLEAR = 150.0  # the SNR from which paths too weak for a scan of few pilots still matter
 _UNEVEN = 1.5  # times the usual known energy on a carrier, beyond which a scan counts no more
 
 
+class Effort(NamedTuple):
+    """How a grid's powers are learned.
+
+    Attributes:
+        faint: the power that an untried delay starts with, over the noise on one delay.
+        updates: of the powers.
+    """
+
+    faint: float
+    updates: int
+
+
+# The pilots' passes follow one another. Soft symbols show less of a weak path than pilots do.
+ON_PILOTS, ON_DATA = Effort(0.03, 1), Effort(0.1, 2)
+
+
 def fitted(
-    problem: Problem, state: State, known: Known, most_modes: Tensor, allowed: Tensor
+    problem: Problem,
+    state: State,
+    known: Known,
+    most_modes: Tensor,
+    allowed: Tensor,
+    effort: Effort,
 ) -> Fit:
     """Lay a grid over the delays found so far and those that the residual shows, and fit it."""
     noise, previous, symbols = state.noise, state.channel, problem.slot.y.shape[2]
@@ -42,7 +61,7 @@ def fitted(
             equations.weights[:, :, 0] > 0
         )
         profile = profile + missed_power(equations, start, noise, allowed, regular)
-    return on_delays(equations, profile, allowed, noise, fill=previous is None)
+    return on_delays(equations, profile, allowed, noise, previous is None, effort)
 
 
 def on_delays(
@@ -51,16 +70,15 @@ def on_delays(
     allowed: Tensor,
     noise: Noise,
     fill: bool,
-    updates: int = 2,
+    effort: Effort,
 ) -> Fit:
     """Lay a grid of delays over the ``profile``, as ``choose_delays`` does, and fit it."""
     weights = equations.weights[:, :, 0]
     is_clear = profile.sum(-1) > _CLEAR * noise.level[:, None]
     delays, level = choose_delays(profile, allowed, weights, fill, is_clear)
     operator = Operator.of(equations, Steering(delays, weights.shape[-1], equations.known.y.dtype))
-    faint = _FAINT if equations.known.pull is None else _FAINT_IN_DATA
-    level = level.double().maximum(faint * operator.delay_noise(noise)) * delays.live
-    return started(operator, noise, level, updates)
+    level = level.double().maximum(effort.faint * operator.delay_noise(noise)) * delays.live
+    return started(operator, noise, level, effort.updates)
 
 
 def sharpened(fit: Fit, noise: Noise, updates: int = 1, faded: Tensor | float = 0.0) -> Fit:

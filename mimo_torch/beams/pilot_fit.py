@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.batches import updated
-from mimo_torch.beams.delay_search import fitted, sharpened, with_fit
+from mimo_torch.beams.delay_search import ON_PILOTS, fitted, sharpened, with_fit
 from mimo_torch.beams.fit import Fit, channel_of
 from mimo_torch.beams.model.calibration import Calibration, calibration_of
 from mimo_torch.beams.model.motion import common_parts, first_spread, learned_spread
@@ -130,8 +130,11 @@ def _pass(state: State, problem: Problem, known: Known, most_modes: Tensor) -> t
 def _fit_and_noise(
     state: State, problem: Problem, known: Known, most_modes: Tensor
 ) -> tuple[State, Fit]:
-    fit = fitted(problem, state, known, most_modes, state.allowed)
-    noise = learned_noise(*residual_rows(fit), problem.panel.tiles, problem.floor, problem.alive)
+    fit = fitted(problem, state, known, most_modes, state.allowed, ON_PILOTS)
+    residual, free = residual_rows(fit)
+    # A fit that leaves less than one row free cannot refute the noise that it assumed.
+    floor = problem.floor.maximum((state.noise.level * (1 - free))[:, None].to(problem.floor))
+    noise = learned_noise(residual, free, problem.panel.tiles, floor, problem.alive)
     fit = replace(fit, noise=noise)
     return replace(with_fit(state, fit, channel_of(problem, state, fit)), noise=noise), fit
 

@@ -10,12 +10,12 @@ from mimo_torch.complexmath import TINY
 from mimo_torch.signals.radio import PHASE, Readings
 from mimo_torch.signals.statistics import circular_mean
 
-_CANDIDATES = 512  # rates around the circle
+_CANDIDATES = 256  # rates around the circle
 _UNWRAPPING_WALKS = (2e-3, 2.5e-2)
 _RATE_PRIOR = ((0.6, 0.05), (0.3, 0.4), (0.1, 2.5))  # weight and deviation, in radians a symbol
 _OUTLIERS = 0.02
 _SHARED = 0.5  # the chance that a user's rate is the one common to all
-_SAME_RATE = 3  # candidates to either side: the users' own Doppler shifts
+_SAME_RATE = 2  # candidates to either side: the users' own Doppler shifts
 _OTHER_TRACK = 0.35  # radians a symbol; pilots that are nine symbols apart repeat at twice this
 _RIVAL = 0.3  # the chance from which another track counts
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from mimo_torch.batches import updated
 from mimo_torch.beams.data.detection import Detected, as_pilots, detect, linear_view
 from mimo_torch.beams.data.trust import on_pilot_scale, safer_of
-from mimo_torch.beams.delay_search import fitted, sharpened, with_fit
+from mimo_torch.beams.delay_search import ON_DATA, fitted, sharpened, with_fit
 from mimo_torch.beams.directions import BeamMap, beam_round, opened, solving_rounds
 from mimo_torch.beams.fit import Fit, channel_of, revised
 from mimo_torch.beams.model.motion import first_spread
@@ -205,4 +205,4 @@ def _refitted(last: _Pass, problem: Problem) -> Fit:
     most = problem.groups.where(~problem.has_data[:, None], slot.y.shape[2])
     if slot.num_taps is None and slot.first_tap is None:
         allowed = allowed | problem.has_data[:, None, None]
-    return fitted(problem, state, as_pilots(problem, detected), most, allowed)
+    return fitted(problem, state, as_pilots(problem, detected), most, allowed, ON_DATA)

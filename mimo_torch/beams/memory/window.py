@@ -8,7 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.beams.delay_search import missed_power, on_delays, proven_profile, sharpened
+from mimo_torch.beams.delay_search import (
+    ON_PILOTS,
+    missed_power,
+    on_delays,
+    proven_profile,
+    sharpened,
+)
 from mimo_torch.beams.directions import BeamMap, beam_round, opened, solving_rounds
 from mimo_torch.beams.fit import Fit
 from mimo_torch.beams.memory.looks import corrections, radio_factor
@@ -100,7 +106,8 @@ def window_fit(record: Record, setting: Setting, sharing: FixedSharing, rounds: 
         profile = profile + _scanned(equations, setting) * is_cold[:, None, None]
     for _ in range(1 + holds(is_cold)):
         allowed = setting.allowed[:, None] | (profile > 0)
-        fit = on_delays(equations, profile, allowed, noise, fill=False, updates=1 + holds(is_cold))
+        effort = ON_PILOTS._replace(updates=1 + holds(is_cold))
+        fit = on_delays(equations, profile, allowed, noise, fill=False, effort=effort)
         regular = repeats(equations.weights[:, :, 0] > 0)
         missed = missed_power(equations, fit.responses, noise, allowed, regular)
         profile = proven_profile(fit) + missed
