@@ -8,29 +8,9 @@ import mimo_torch
 
 PACKAGE = Path(mimo_torch.__file__).parent
 LAYERS = [
-    *(
-        "harness",
-        "sionna_adapter",
-        "__init__",
-        "tracker",
-        "api",
-        "calls",
-        "registry",
-        "pipeline",
-        "check",
-    ),
-    *(
-        "baselines",
-        "beams",
-        "joint",
-        "paper",
-        "signals",
-        "waveform",
-        "channels",
-        "family",
-        "arrays",
-        "ofdm",
-    ),
+    *("harness", "sionna_adapter", "__init__", "tracker", "api", "calls", "registry"),
+    *("pipeline", "check", "baselines", "beams", "joint", "paper", "signals"),
+    *("waveform", "channels", "family", "arrays", "ofdm"),
     *("checkpoint", "precision", "batches", "blocks", "inverses", "complexmath", "checks"),
 ]
 FRAMEWORKS = {"lightning", "hydra", "omegaconf", "matplotlib"}

@@ -52,9 +52,8 @@ def common_taps(
         return None  # runs of taps stand in for fractional delays
     every = observation.y_pilots[0].cpu().T
     own = power(every - basis[:, :count] @ (basis[:, :count].mH @ every)).mean(0)
-    if own.max() > _NOISIER * chance_level(pilots - count, 4) * (
-        own.median() + _ROUNDING * received
-    ):
+    usual = own.median() + _ROUNDING * received
+    if own.max() > _NOISIER * chance_level(pilots - count, 4) * usual:
         return None  # some antenna's noise is not the others'
     inverse = inverted(upper[:count, :count]).to(y.device)
     carriers = torch.arange(window.carriers, device=y.device)

@@ -85,14 +85,11 @@ class CircleModel:
             found, expected = quadratic_forms(both, self.index, size).clamp_min(TINY**2)
             step = (found / (expected * price)).log().clamp(-_LARGEST_STEP, _LARGEST_STEP)
             carried = _MOMENTUM if iteration < _ITERATIONS - 2 else 0
-            velocity = (step + carried * velocity * (step * velocity > 0)).clamp(
-                -_LARGEST_STEP, _LARGEST_STEP
-            )
+            velocity = step + carried * velocity * (step * velocity > 0)
+            velocity = velocity.clamp(-_LARGEST_STEP, _LARGEST_STEP)
             self.profile = self.profile * velocity.exp()
-            change = masked_mean(_diagonal(seen), present) / masked_mean(
-                _diagonal(inverse), present
-            )
-            noise_var = self.noise_var * change.nan_to_num(1)
+            found, expected = (masked_mean(_diagonal(part), present) for part in (seen, inverse))
+            noise_var = self.noise_var * (found / expected).nan_to_num(1)
             self.noise_var = noise_var.maximum(_NOISE_FLOOR * received)
 
 

@@ -27,9 +27,7 @@ JUNK_SHARE = 0.01  # the share of empty or junk elements in a run of QAM
 SLIGHT = 0.25  # of the distance that data have which ignore the points
 _RUN = 13  # carriers; allocations come in blocks of about this size
 _WIDER = 2.0  # times the predicted variance: a run shows this much by chance
-_EULER = (
-    0.5772  # the mean logarithm of a squared circular Gaussian is so far below that of its mean
-)
+_EULER = 0.5772  # a squared circular Gaussian's mean logarithm is so far below that of its mean
 _OTHER_RUN = 8.0  # nats by which a run that is no QAM has to fit better
 _LARGEST_LEVEL = 30  # of an element's power over a variance; one spike must not decide a run
 _EMPTY, _OCCUPIED = 2.5, 15  # the power of such runs, over the noise
@@ -176,9 +174,8 @@ def in_empty_runs(seen: Tensor, variance: Tensor, is_data: Tensor) -> Tensor:
 def other_densities(seen: Tensor, variance: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     """The log densities, times pi, of an empty element and of junk."""
     level, broad = power(seen), variance + 2 * gain**2
-    return -level / variance - variance.log(), -(level / broad).clamp_max(
-        _LARGEST_LEVEL
-    ) - broad.log()
+    empty = -level / variance - variance.log()
+    return empty, -(level / broad).clamp_max(_LARGEST_LEVEL) - broad.log()
 
 
 def _widened(seen: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation) -> Tensor:
@@ -187,13 +184,13 @@ def _widened(seen: Tensor, variance: Tensor, is_data: Tensor, modulation: Modula
     Where the channel is worse than predicted, its symbols would pass for junk and never mend it.
     """
     plain = SLIGHT * modulation.cell.view(-1, *[1] * (seen.ndim - 1))
-    if not holds(variance < plain / _WIDER**2):
+    if not holds(is_sharp := variance < plain / _WIDER**2):
         return variance
     # A geometric mean, which a single junk element hardly moves.
     logs = power(seen - nearest_points(seen, modulation)).clamp_min(TINY).log() + _EULER
     count = _over_runs(is_data.to(logs)).clamp_min(TINY)
     shown = (_over_runs(logs * is_data) / count).exp()
-    is_plain = (shown < plain) & (count > _RUN / 2) & (variance < plain / _WIDER**2)
+    is_plain = (shown < plain) & (count > _RUN / 2) & is_sharp
     return variance.maximum(shown * is_plain / _WIDER)
 
 

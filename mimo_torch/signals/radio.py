@@ -239,23 +239,14 @@ def _hypotheses(time: Tensor, has_data: bool) -> _Hypotheses:
     after = time >= time[1:, None]
     walks = time.new_tensor([0, *_WALKS])[:, None, None] * time[:, None].minimum(time)
     wander = torch.cat([walks, _STEP * _outer(after.to(time))])
-    prices = [
-        0,
-        *[_PRICES["walk"]] * len(_WALKS),
-        *[_PRICES["step"] + math.log(len(time))] * len(after),
-    ]
+    step_price = _PRICES["step"] + math.log(len(time))
+    prices = [0, *[_PRICES["walk"]] * len(_WALKS), *[step_price] * len(after)]
     kinds = [(kind, rate, 0) for kind in range(len(wander)) for rate in (0, 1)]
     kinds += [(kind, 1, 1) for kind in range(0, len(walks), 2) if has_data]
-    rows = [
-        (
-            kind,
-            1,
-            rate,
-            on * _OFFSET,
-            prices[kind] + rate * _PRICES["rate"] + on * _PRICES["offset"],
-        )
-        for kind, rate, on in kinds
-    ]
+    rows = []
+    for kind, has_rate, has_offset in kinds:
+        price = prices[kind] + has_rate * _PRICES["rate"] + has_offset * _PRICES["offset"]
+        rows.append((kind, 1, has_rate, has_offset * _OFFSET, price))
     rows.append((0, 0, 0, 0, _PRICES["ideal"]))
     return _Hypotheses(wander[[row[0] for row in rows]], *time.new_tensor(rows).T[1:])
 

@@ -120,3 +120,12 @@ def test_a_fit_to_the_data_that_runs_away_leaves_a_sane_error(seed):
     sent = dmrs(rng(0), 1, 12, 2)
     slot = draw(rng(seed), sent, (1, 1), 22, qam=256, spread=0.05, doppler=0.12)
     assert 0 < slot.run("beam_r")[0].error_var.mean() < 4 * np.mean(abs(slot.y) ** 2)
+
+
+@pytest.mark.parametrize("kind", [1, 2])
+def test_pilots_that_leave_no_residual_do_not_pass_for_noiseless(kind):
+    """Two users' cover codes on one PRB and one symbol have as many unknowns as pilots."""
+    slot = draw(rng(1), dmrs(rng(1), 2, 12, kind, times=(2,)), (4, 4), 25, spread=0.1)
+    assert slot.run("beam_p")[0].noise_var.mean() > np.mean(abs(slot.noise) ** 2) / 2
+    found = outcome(slot, "beam_r")
+    assert found.real < found.plain - 8

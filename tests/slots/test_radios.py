@@ -121,7 +121,7 @@ def test_the_survey_measures_least_squares_exactly_on_a_flat_channel():
     np.testing.assert_allclose(least_squares(slot), slot.cfr, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 7, 18])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 7, 15, 18])
 def test_a_step_is_placed_on_the_right_symbol_of_a_narrow_slot(seed):
     slot = draw(rng(seed), dmrs(rng(0), 2, 24, times=(2,)), (2, 4), 32, qam=256, spread=0.1)
     assert outcome(impairments.gain_step(rng(seed), slot), "beam_r").real < -42
