@@ -20,7 +20,6 @@ from mimo_torch.signals.statistics import masked_quantile
 _NEGLIGIBLE = 0.2  # of the noise on one delay: the least power around a delay that keeps it
 _MANY_ANTENNAS = 16  # with fewer, real paths fade by chance
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
-_CLEAR = 150.0  # the SNR from which paths too weak for a scan of few pilots still matter
 _UNEVEN = 1.5  # times the usual known energy on a carrier, beyond which a scan counts no more
 
 
@@ -74,8 +73,8 @@ def on_delays(
 ) -> Fit:
     """Lay a grid of delays over the ``profile``, as ``choose_delays`` does, and fit it."""
     weights = equations.weights[:, :, 0]
-    is_clear = profile.sum(-1) > _CLEAR * noise.level[:, None]
-    delays, level = choose_delays(profile, allowed, weights, fill, is_clear)
+    snr = profile.sum(-1) / noise.level[:, None]
+    delays, level = choose_delays(profile, allowed, weights, fill, snr)
     operator = Operator.of(equations, Steering(delays, weights.shape[-1], equations.known.y.dtype))
     level = level.double().maximum(effort.faint * operator.delay_noise(noise)) * delays.live
     return started(operator, noise, level, effort.updates)

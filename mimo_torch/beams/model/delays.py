@@ -12,6 +12,9 @@ from mimo_torch.signals.window import after_gap, extent
 
 _MOST_DELAYS = 1024
 _MANY_CELLS = 160  # a resolution cell gets two delays; past this many cells, one and a third
+_FEW_CELLS, _FEW_CELLS_IN_NOISE = 16, 4  # with fewer, a cell gets four delays
+_NOISY_SNR = 3.0  # below it, noise hides most of what a coarser grid misses at the band's edges
+_CLEAR_SNR = 150.0  # from it on, paths too weak for a scan of few pilots still matter
 _MARGIN = 1.1  # cells around what was found
 _FILLED = 72  # cells; a shorter stretch is tried whole, for the weak paths in it
 _SCARCE_PILOTS = 65  # fewer, if they are also fewer than the cells allowed, are scarce
@@ -23,12 +26,13 @@ _BESIDE = 1.5  # times the grid's spacing: such delays are neighbours
 
 
 def choose_delays(
-    found: Tensor, allowed: Tensor, weights: Tensor, fill: bool, is_clear: Tensor
+    found: Tensor, allowed: Tensor, weights: Tensor, fill: bool, snr: Tensor
 ) -> tuple[Delays, Tensor]:
     """A grid over the ``found [trials, users, STEPS carriers]`` power, and that power on it.
 
     ``fill`` adds the delays in between. With scarce pilots a scan cannot tell a weak path from
-    the sidelobes, so a user whose channel ``is_clear`` of the noise is always filled, and finely.
+    the sidelobes, so a user with a high ``snr [trials, users]`` is always filled, and finely.
+    A short span is laid finely too: its few delays must carry the response out to the band's edges.
     """
     users, size = found.shape[1:]
     found, allowed, heard = (part.flatten(0, 1) for part in (found, allowed, weights > 0))
@@ -48,14 +52,17 @@ def choose_delays(
     scarce = count < (_SCARCE_SHARE * allowed.sum(-1, keepdim=True) / cell).clamp_max(
         _SCARCE_PILOTS
     )
-    thorough = scarce & is_clear.view(-1, 1)
+    snr = snr.view(-1, 1)
+    thorough = scarce & (snr > _CLEAR_SNR)
     last = last.maximum(first + _TAIL * cell).where(thorough, last)
     first = first - 2 * cell * thorough
     inside = (delay >= first) & (delay <= last + 2 * cell) & (last - first < _FILLED * cell)
     inside = (inside | (allowed.sum(-1, keepdim=True) <= _FILLED * cell)) & (thorough | fill)
     wanted = (inside | (_window_sum((found > 0).to(found), _MARGIN * cell) > 0)) & allowed
     cells = wanted.sum(-1, keepdim=True) / cell
-    quarters = (2 + (cells > _MANY_CELLS).long()).where(~scarce | (cells > _FILLED + 8), 1)
+    is_short = cells < torch.where(snr > _NOISY_SNR, _FEW_CELLS, _FEW_CELLS_IN_NOISE)
+    is_fine = is_short | (scarce & (cells <= _FILLED + 8))
+    quarters = (2 + (cells > _MANY_CELLS).long()).where(~is_fine, 1)
     step = (cell * quarters / 4 + 0.1).long().clamp_min(1)
     wanted &= delay.long() % step == 0
 
