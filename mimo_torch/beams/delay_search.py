@@ -35,8 +35,9 @@ class Effort(NamedTuple):
     updates: int
 
 
-# The pilots' passes follow one another. Soft symbols show less of a weak path than pilots do.
-ON_PILOTS, ON_DATA = Effort(0.03, 1), Effort(0.1, 2)
+BRIEF = Effort(0.03, 1)  # where a scan or an earlier fit has the powers nearly right
+THOROUGH = Effort(0.03, 2)
+ON_DATA = Effort(0.1, 2)  # soft symbols show less of a weak path than pilots do
 
 
 def fitted(

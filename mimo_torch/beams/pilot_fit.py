@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.batches import updated
-from mimo_torch.beams.delay_search import ON_PILOTS, fitted, sharpened, with_fit
+from mimo_torch.beams.delay_search import BRIEF, THOROUGH, Effort, fitted, sharpened, with_fit
 from mimo_torch.beams.fit import Fit, channel_of
 from mimo_torch.beams.model.calibration import Calibration, calibration_of
 from mimo_torch.beams.model.motion import common_parts, first_spread, learned_spread
@@ -39,7 +39,7 @@ def fit_pilots(
         if holds(changed := calibration.values.flatten(1).any(-1)):
             problem = problem.calibrated(calibration)
             state = updated(changed, lambda _, problem: _settled(problem), state, problem)
-    state, fit = _fit_and_noise(state, problem, state.pilots, problem.groups)
+    state, fit = _fit_and_noise(state, problem, state.pilots, problem.groups, BRIEF)
     return problem, with_spread(problem, state, fit), sharpened(fit, state.noise, faded=faded)
 
 
@@ -98,7 +98,7 @@ def _searched(state: State, problem: Problem) -> State:
     spread = first_spread(problem.dense_groups, problem.slot.y.shape[2]) * (problem.groups > 1)
     start = State(pilots, profile, allowed, profile.sum(-1), spread, radio, noise, state.unsettled)
 
-    state, fit = _pass(start, problem, dense, problem.dense_groups)
+    state, fit = _pass(start, problem, dense, problem.dense_groups, BRIEF)
     # What a first fit misses has a direction too, and whitening it away would hide it for good.
     state = updated(state.noise.is_coloured & ~before.is_coloured, _in_white_noise, state, problem)
     misfit = power(fit.operator.equations.residual(fit.responses)).flatten(1, 2).mT
@@ -111,26 +111,27 @@ def _searched(state: State, problem: Problem) -> State:
 
 
 def _in_white_noise(state: State, problem: Problem) -> State:
-    return _pass(
-        replace(state, noise=Noise(state.noise.level)), problem, state.pilots, problem.groups
-    )[0]
+    state = replace(state, noise=Noise(state.noise.level))
+    return _pass(state, problem, state.pilots, problem.groups, THOROUGH)[0]
 
 
 def _refined(state: State, problem: Problem) -> State:
-    after = _pass(state, problem, state.pilots, problem.groups)[0]
+    after = _pass(state, problem, state.pilots, problem.groups, THOROUGH)[0]
     faster = (after.spread > 2 * state.spread).any(1)
     return replace(after, unsettled=faster | (after.noise.level < _PROGRESS * state.noise.level))
 
 
-def _pass(state: State, problem: Problem, known: Known, most_modes: Tensor) -> tuple[State, Fit]:
-    state, fit = _fit_and_noise(state, problem, known, most_modes)
+def _pass(
+    state: State, problem: Problem, known: Known, most_modes: Tensor, effort: Effort
+) -> tuple[State, Fit]:
+    state, fit = _fit_and_noise(state, problem, known, most_modes, effort)
     return followed(problem, with_spread(problem, state, fit)), fit
 
 
 def _fit_and_noise(
-    state: State, problem: Problem, known: Known, most_modes: Tensor
+    state: State, problem: Problem, known: Known, most_modes: Tensor, effort: Effort
 ) -> tuple[State, Fit]:
-    fit = fitted(problem, state, known, most_modes, state.allowed, ON_PILOTS)
+    fit = fitted(problem, state, known, most_modes, state.allowed, effort)
     residual, free = residual_rows(fit)
     # A fit that leaves less than one row free cannot refute the noise that it assumed.
     floor = problem.floor.maximum((state.noise.level * (1 - free))[:, None].to(problem.floor))

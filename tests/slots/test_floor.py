@@ -129,3 +129,10 @@ def test_pilots_that_leave_no_residual_do_not_pass_for_noiseless(kind):
     assert slot.run("beam_p")[0].noise_var.mean() > np.mean(abs(slot.noise) ** 2) / 2
     found = outcome(slot, "beam_r")
     assert found.real < found.plain - 8
+
+
+def test_a_narrow_band_is_carried_out_to_its_edge():
+    """The last four carriers of DM-RS type 2 have no pilot, and set the error at a high SNR."""
+    slots = [draw(rng(n), dmrs(rng(n), 1, 24, 2), (2, 4), 32, spread=0.12) for n in range(6)]
+    real, predicted, plain, _ = np.mean([outcome(slot, "beam_p") for slot in slots], 0)
+    assert real < plain - 5.5 and real < predicted + 0.5

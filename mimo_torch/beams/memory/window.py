@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.delay_search import (
-    ON_PILOTS,
+    BRIEF,
+    THOROUGH,
     missed_power,
     on_delays,
     proven_profile,
@@ -106,7 +107,7 @@ def window_fit(record: Record, setting: Setting, sharing: FixedSharing, rounds: 
         profile = profile + _scanned(equations, setting) * is_cold[:, None, None]
     for _ in range(1 + holds(is_cold)):
         allowed = setting.allowed[:, None] | (profile > 0)
-        effort = ON_PILOTS._replace(updates=1 + holds(is_cold))
+        effort = THOROUGH if holds(is_cold) else BRIEF
         fit = on_delays(equations, profile, allowed, noise, fill=False, effort=effort)
         regular = repeats(equations.weights[:, :, 0] > 0)
         missed = missed_power(equations, fit.responses, noise, allowed, regular)
