@@ -111,7 +111,8 @@ def _searched(state: State, problem: Problem) -> State:
 
 
 def _in_white_noise(state: State, problem: Problem) -> State:
-    state = replace(state, noise=Noise(state.noise.level))
+    """At its full power: in less, the fit would take up a real interferer and leave no trace."""
+    state = replace(state, noise=state.noise.as_white())
     return _pass(state, problem, state.pilots, problem.groups, THOROUGH)[0]
 
 

@@ -132,6 +132,8 @@ def _judged(
     rival = alone / found.gain.clamp_min(1) if is_quick else alone
     missed = (found.misfit * rival).maximum(apart - _LOOSE * alone).to(alone)
     helps, is_stale = joins & (predicted + missed < _WORTHWHILE * rival), joins & (missed > rival)
+    if is_quick:  # the rival's error is only a guess, so any sign of change needs the whole fit
+        helps = helps & (missed <= 0)
     record = found.record._replace(helps=helps.where(joins, found.record.helps))
     record = record.restarted(is_stale, look)
 

@@ -44,8 +44,13 @@ class Noise(NamedTuple):
         """bool ``[trials]``: a fifth of the noise or more has a direction across the antennas."""
         if self.shape is None:
             return self.level < 0
-        own = self.shape.diagonal(dim1=-2, dim2=-1).real
-        return (median(own.flatten(1), -1) > _INTERFERED) & is_correlated(self.shape)
+        return (self.as_white().level > _INTERFERED * self.level) & is_correlated(self.shape)
+
+    def as_white(self) -> "Noise":
+        """White noise that is as strong as this is at the median antenna."""
+        if self.shape is None:
+            return self
+        return Noise(self.level * median(self.shape.diagonal(dim1=-2, dim2=-1).real.flatten(1), -1))
 
     def whitened(self, values: Tensor) -> Tensor:
         """``values [trials, ..., antennas]``."""
