@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map
 
 import mimo_torch
-from mimo_torch import Topology
+from mimo_torch import Topology, blocks
 from mimo_torch.joint.subspace import subspace
 from mimo_torch.ofdm.observation import OracleObservation
 from mimo_torch.ofdm.window import DelayWindow
@@ -120,8 +120,9 @@ def test_the_others_refuse_a_device_without_doubles(monkeypatch):
 
 
 @pytest.mark.parametrize("algo", mimo_torch.ALGORITHMS)
-def test_launches_and_synchronisations_do_not_grow_with_the_batch(algo):
+def test_launches_and_synchronisations_do_not_grow_with_the_batch(algo, monkeypatch):
     """The copies of one problem take the same branches, as a clean batch does."""
+    monkeypatch.setattr(blocks, "_CPU_ELEMENTS", blocks._ACCELERATOR_ELEMENTS)
     case, counts = simulate(pilots=20), []
     case.estimate(algo)  # fills the caches
     for trials in (2, 6):

@@ -74,6 +74,14 @@ def test_data_that_an_interferer_drowns_do_not_hurt(snr_db):
     assert (slot.calibration(found) > 0.3).all() and "hardly any" not in warning
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_an_interferer_far_above_the_noise_is_not_taken_into_the_channel(seed):
+    slot = draw(rng(seed), dmrs(rng(1), 2, 144), snr_db=35)
+    other = 0.7 * (slot.cfr[0] + channel(rng(50 + seed), (4, 4), 144))
+    slot.noise += other * qam_symbols(rng(6), 16, 14, 144)
+    assert (slot.nmse_db(slot.run("beam_p")[0]) < -16).all()  # least squares has -9 dB
+
+
 def test_a_small_array_keeps_the_channel_that_lies_along_the_interferer():
     slot = draw(rng(1), dmrs(rng(1), 2, 144), (2, 2), snr_db=12)
     slot.noise += 0.7 * (slot.cfr[0] + channel(rng(5), (2, 2), 144)) * gauss(rng(6), 14, 144)

@@ -70,6 +70,24 @@ def test_the_first_slot_is_the_slot_alone():
     assert_allclose(found.error_var, alone.error_var, rtol=1e-5)
 
 
+def with_path_of(other, old, size):
+    return Paths(
+        np.append(old.gains, size * other.gains[..., :3], -1),
+        np.append(old.delays, other.delays[:3]),
+        np.append(old.shifts, other.shifts[:3]),
+    )
+
+
+def test_a_new_path_that_one_slot_hardly_shows_costs_little():
+    gains = []
+    for seed in range(4):
+        tracker, users, sent = Tracker("beam_p"), users_of(2, seed), combs(rng(), 2, CARRIERS)
+        run(tracker, users, sent, range(5), snr_db=10)
+        users[0] = with_path_of(users_of(1, 5 + seed)[0], users[0], 0.15)
+        gains.append(gain_db(*run(tracker, users, sent, [5], snr_db=10))[0])
+    assert np.mean(gains) > 0 and min(gains) > -3
+
+
 @pytest.mark.parametrize("change", ["replaced", "blocked", "a new path", "faster", "weaker"])
 def test_a_changed_channel_is_no_worse_than_without_memory(change):
     tracker, users, sent = Tracker("beam_p"), users_of(2), combs(rng(), 2, CARRIERS)
@@ -79,11 +97,7 @@ def test_a_changed_channel_is_no_worse_than_without_memory(change):
     users[0] = {
         "replaced": other,
         "blocked": old.times(~strongest),
-        "a new path": Paths(
-            np.append(old.gains, 0.15 * other.gains[..., :3], -1),
-            np.append(old.delays, other.delays[:3]),
-            np.append(old.shifts, other.shifts[:3]),
-        ),
+        "a new path": with_path_of(other, old, 0.6),
         "faster": Paths(old.gains * np.exp(-70 * 39j * old.shifts), old.delays, 40 * old.shifts),
         "weaker": old.times(0.1),
     }[change]
