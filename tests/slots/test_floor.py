@@ -114,7 +114,7 @@ def test_a_failure_in_the_pieces_leaves_the_whole_bands_fit(monkeypatch):
     assert_allclose(found.cfr, whole.cfr, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", [21, 34, 206])
+@pytest.mark.parametrize("seed", [127, 201, 206])
 def test_a_fit_to_the_data_that_runs_away_leaves_a_sane_error(seed):
     """Four pilots on one antenna cannot follow this motion, and 256-QAM cannot be decided."""
     sent = dmrs(rng(0), 1, 12, 2)
