@@ -136,3 +136,9 @@ def test_a_narrow_band_is_carried_out_to_its_edge():
     slots = [draw(rng(n), dmrs(rng(n), 1, 24, 2), (2, 4), 32, spread=0.12) for n in range(6)]
     real, predicted, plain, _ = np.mean([outcome(slot, "beam_p") for slot in slots], 0)
     assert real < plain - 5.5 and real < predicted + 0.5
+
+
+def test_as_many_users_as_antennas_do_not_inflate_the_predicted_error():
+    slots = [draw(rng(n), dmrs(rng(n), 2, 72), (1, 2), 30, qam=4, spread=0.3) for n in range(4)]
+    real, predicted, plain, _ = np.mean([outcome(slot, "beam_r") for slot in slots], 0)
+    assert real < plain - 10 and abs(predicted - real) < 4

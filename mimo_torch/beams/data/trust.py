@@ -17,6 +17,7 @@ _DECODED, _UNDECODED = 0.1, 0.3
 _WORTHWHILE = 0.9  # of the pilots' error; a second fit of the same pilots can promise as much
 _MOSTLY_ALONG, _EFFICIENT = 0.9, 0.6
 _DISSENT = 0.3  # the chance that an estimate which is given up was the right one
+_LEAST_SPARE = 0.25  # of the antennas; where the users leave fewer, a residual hardly shows noise
 _COMPARED = 12  # carriers on which two estimates are compared
 _CONCENTRATION = 0.5  # the power of the directions' gain by which it does
 
@@ -125,7 +126,8 @@ def _noise_on_data(problem: Problem, state: State, detected: Detected) -> Tensor
     is_data = problem.slot.is_data
     fitted = (is_data / (1 + detected.variance)).sum(1) / len(problem.panel.order)
     spare = masked_mean((1 - fitted).flatten(1), is_data.any(1).flatten(1))
-    return (detected.unexplained / (spare * state.noise.level).clamp_min(TINY)).clamp_min(1)
+    excess = (detected.unexplained / state.noise.level - spare).clamp_min(0)
+    return 1 + excess / spare.clamp_min(_LEAST_SPARE)
 
 
 def _either(first_wins: Tensor, first: Channel, second: Channel) -> Channel:
