@@ -9,9 +9,10 @@ from mimo_torch.beams.fit import Fit, Operator, started
 from mimo_torch.beams.model.delays import choose_delays, on_grid, onto_paths, pruned
 from mimo_torch.beams.model.motion import Modes, modes_of
 from mimo_torch.beams.model.noise import Noise
-from mimo_torch.beams.physics import Equations, Known, Steering
+from mimo_torch.beams.physics import Delays, Equations, Known, Steering
 from mimo_torch.beams.state import Channel, Problem, State
 from mimo_torch.complexmath import TINY, phasor, power
+from mimo_torch.ofdm.inputs import holds
 from mimo_torch.signals.aliasing import repeats
 from mimo_torch.signals.radio import Radio
 from mimo_torch.signals.scan import scan_residual
@@ -20,6 +21,7 @@ from mimo_torch.signals.statistics import masked_quantile
 _NEGLIGIBLE = 0.2  # of the noise on one delay: the least power around a delay that keeps it
 _MANY_ANTENNAS = 16  # with fewer, real paths fade by chance
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
+_MOST_CHANGE = 1.5  # of a fit's error: a move that only sheds noise changes it by less
 _UNEVEN = 1.5  # times the usual known energy on a carrier, beyond which a scan counts no more
 
 
@@ -82,22 +84,39 @@ def on_delays(
 
 
 def sharpened(fit: Fit, noise: Noise, updates: int = 1, faded: Tensor | float = 0.0) -> Fit:
-    """With the delays moved onto the paths.
+    """With the delays moved onto the paths, for each user whose fit that does not spoil.
 
     A delay is dropped if its SNR in a single beam would be below ``faded [trials, users, 1]``.
     """
-    operator, carriers = fit.operator, fit.operator.steering.carriers
+    operator, steering = fit.operator, fit.operator.steering
     gains = noise.whitened(fit.posterior.gains[:, :, 0])
-    delays, level = onto_paths(
-        operator.steering.delays, fit.level, gains, operator.gram[:, :, 0], carriers
-    )
     antennas = gains.shape[-1]
     least = faded * min(1, antennas / _MANY_ANTENNAS) ** 2 * operator.delay_noise(noise)
-    delays, level = pruned(delays, level, level * antennas > least)
-    steering = Steering(delays, carriers, operator.steering.matrix.dtype)
-    return started(
-        Operator.of(operator.equations, steering, operator.coupling), noise, level, updates
+
+    def fitted_on(delays: Delays, level: Tensor) -> Fit:
+        delays, level = pruned(delays, level, level * antennas > least)
+        kept = Steering(delays, steering.carriers, steering.matrix.dtype)
+        return started(
+            Operator.of(operator.equations, kept, operator.coupling), noise, level, updates
+        )
+
+    delays, level = onto_paths(
+        steering.delays, fit.level, gains, operator.gram[:, :, 0], steering.carriers
     )
+    moved = fitted_on(delays, level)
+    # Several close paths can pass for one, which then cannot stand in for them.
+    spoilt = (_change(fit, moved, noise) > _MOST_CHANGE)[..., None]
+    if not holds(spoilt):
+        return moved
+    delays = delays._replace(steps=steering.delays.steps.where(spoilt, delays.steps))
+    return fitted_on(delays, fit.level.where(spoilt, level))
+
+
+def _change(before: Fit, after: Fit, noise: Noise) -> Tensor:
+    """``[trials, users]``: of the first mode, over the error that the noise has left in it."""
+    apart = noise.whitened(after.by_user[:, :, :, 0] - before.by_user[:, :, :, 0])
+    energy = (power(apart).mean(-1).mT * before.operator.equations.weights[:, :, 0]).sum(-1)
+    return energy / (noise.level[:, None] * before.freedom[..., 0].clamp_min(1))
 
 
 def with_fit(state: State, fit: Fit, channel: Channel) -> State:
