@@ -22,6 +22,7 @@ _NEGLIGIBLE = 0.2  # of the noise on one delay: the least power around a delay t
 _MANY_ANTENNAS = 16  # with fewer, real paths fade by chance
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
 _MOST_CHANGE = 1.5  # of a fit's error: a move that only sheds noise changes it by less
+_WITNESSES = 4  # antennas, roughly, on which that change is measured
 _UNEVEN = 1.5  # times the usual known energy on a carrier, beyond which a scan counts no more
 
 
@@ -114,8 +115,13 @@ def sharpened(fit: Fit, noise: Noise, updates: int = 1, faded: Tensor | float = 
 
 def _change(before: Fit, after: Fit, noise: Noise) -> Tensor:
     """``[trials, users]``: of the first mode, over the error that the noise has left in it."""
-    apart = noise.whitened(after.by_user[:, :, :, 0] - before.by_user[:, :, :, 0])
-    energy = (power(apart).mean(-1).mT * before.operator.equations.weights[:, :, 0]).sum(-1)
+
+    def responses(fit: Fit) -> Tensor:
+        gains, matrix = noise.whitened(fit.posterior.gains[:, :, 0]), fit.operator.steering.matrix
+        return matrix @ gains[..., :: gains.shape[-1] // _WITNESSES | 1].to(matrix.dtype)
+
+    apart = power(responses(after) - responses(before)).mean(-1)
+    energy = (apart * before.operator.equations.weights[:, :, 0]).sum(-1)
     return energy / (noise.level[:, None] * before.freedom[..., 0].clamp_min(1))
 
 

@@ -142,3 +142,8 @@ def test_as_many_users_as_antennas_do_not_inflate_the_predicted_error():
     slots = [draw(rng(n), dmrs(rng(n), 2, 72), (1, 2), 30, qam=4, spread=0.3) for n in range(4)]
     real, predicted, plain, _ = np.mean([outcome(slot, "beam_r") for slot in slots], 0)
     assert real < plain - 10 and abs(predicted - real) < 4
+
+
+def test_close_paths_are_not_merged_into_one():
+    slot = draw(rng(178), combs(rng(0), 1, 48), (1, 2), 35, spread=0.7)
+    assert outcome(slot, "beam_r").real < -56
