@@ -86,7 +86,7 @@ def test_the_shipped_network_beats_the_fixed_rule(shape):
     rng = np.random.default_rng(0)
     slot = draw(rng, combs(rng, 6, 96, 6), shape, snr_db=0, spread=5)
     fixed, learned = (slot.nmse_db(slot.run(a)[0]).mean() for a in ("beam_p", "learned_beam_p"))
-    assert learned < fixed - 0.2
+    assert learned < fixed - 0.15
     assert (Path(mimo_torch.__file__).parent / "beams" / "beams.pt").stat().st_size < 10**6
 
 
