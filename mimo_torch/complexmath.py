@@ -14,7 +14,13 @@ def power(values: Tensor) -> Tensor:
 
 def energy(values: Tensor) -> Tensor:
     """``|values|^2`` summed over the last axis."""
-    return torch.view_as_real(values.resolve_conj()).flatten(-2).square().sum(-1)
+    planes = torch.view_as_real(values.resolve_conj()).flatten(-2)
+    return torch.linalg.vector_norm(planes, dim=-1).square()
+
+
+def mean_power(values: Tensor) -> Tensor:
+    """``|values|^2`` averaged over the last axis."""
+    return energy(values) / values.shape[-1]
 
 
 def scaled(values: Tensor, factor: Tensor) -> Tensor:

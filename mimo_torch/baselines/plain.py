@@ -30,8 +30,9 @@ def plain_estimate(slot: Slot, noise_var: Tensor) -> tuple[Tensor, Tensor]:
     times = like.new_tensor([sum(group) / len(group) for group in cells.groups]).expand_as(
         has_pilots
     )
-    at = (part[:, :, None, None] for part in (times, has_pilots))
-    cfr = straight_lines((cfr * turn.conj()).mT, next(at), next(at), symbol).mT
+    each = torch.eye(len(cells.groups), device=like.device, dtype=like.dtype)
+    lines = straight_lines(each, times[:, :, None], has_pilots[:, :, None], symbol).mT
+    cfr = lines[:, :, None].to(cfr.dtype) @ (cfr * turn.conj())
     noise_gain = cells.noise_gain.sum((2, 3)) / present.sum((2, 3)).clamp_min(1)
     distortion = noise_var.maximum(1e-6 * power(slot.y).mean((1, 2, 3))).clamp_min(TINY)
     return cfr * pilot_radio(slot, cfr, distortion)[0][:, :, None], noise_gain

@@ -11,7 +11,7 @@ from mimo_torch.beams.model.motion import Modes, modes_of
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.physics import Delays, Equations, Known, Steering
 from mimo_torch.beams.state import Channel, Problem, State
-from mimo_torch.complexmath import TINY, phasor, power
+from mimo_torch.complexmath import TINY, mean_power, phasor, power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.signals.aliasing import repeats
 from mimo_torch.signals.radio import Radio
@@ -120,7 +120,7 @@ def _change(before: Fit, after: Fit, noise: Noise) -> Tensor:
         gains, matrix = noise.whitened(fit.posterior.gains[:, :, 0]), fit.operator.steering.matrix
         return matrix @ gains[..., :: gains.shape[-1] // _WITNESSES | 1].to(matrix.dtype)
 
-    apart = power(responses(after) - responses(before)).mean(-1)
+    apart = mean_power(responses(after) - responses(before))
     energy = (apart * before.operator.equations.weights[:, :, 0]).sum(-1)
     return energy / (noise.level[:, None] * before.freedom[..., 0].clamp_min(1))
 

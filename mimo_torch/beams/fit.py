@@ -15,7 +15,7 @@ from mimo_torch.beams.model.motion import Modes
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.physics import Equations, Known, Steering
 from mimo_torch.beams.state import Channel, Problem, State
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY, mean_power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.signals.error_terms import ErrorTerms
 from mimo_torch.signals.radio import GAIN
@@ -149,7 +149,7 @@ def updated_level(
 ) -> tuple[Tensor, Tensor]:
     """MacKay's update, and the ``surprise``. A delay fades unless it explains more than chance."""
     gains, determined = posterior.gains, posterior.determined
-    found = power(noise.whitened(gains)).mean(-1) / belief.variance.clamp_min(TINY)
+    found = mean_power(noise.whitened(gains)) / belief.variance.clamp_min(TINY)
     chance = 1 + gains.shape[-1] ** -0.5
     ratio = (found.sum(2) / determined.sum(2) / chance).clamp(_SMALLEST_STEP, _LARGEST_STEP)
     weight = level[:, :, None]

@@ -23,7 +23,7 @@ def as_estimate(problem: Problem, state: State, antenna_errors: Tensor) -> Estim
     responses, level = channel.responses, torch.ones_like(problem.floor)
     if problem.gains is not None:
         responses, level = responses * problem.gains[:, :, None, None], power(problem.gains[:, 0])
-    responses = panel.restore(responses, antennas) * alive[:, None, None, None]
+    responses = panel.restore(responses, antennas).mul_(alive[:, None, None, None])
     modes = responses.permute(0, 2, 4, 3, 1).contiguous()
     shapes = channel.shapes[:, :, None].to(modes.dtype)
     cfr = torch.matmul(shapes, modes, out=allocate(modes, (*modes.shape[:3], symbols, carriers)))

@@ -15,7 +15,7 @@ from torch import Tensor
 from mimo_torch.beams.model.motion import Modes
 from mimo_torch.complexmath import phasor, power
 from mimo_torch.ofdm.inputs import holds
-from mimo_torch.ofdm.lags import quadratic_forms, toeplitz
+from mimo_torch.ofdm.lags import quadratic_forms
 from mimo_torch.signals.radio import Radio
 
 FINE = 32  # steps a sample, on which the delays lie
@@ -94,15 +94,20 @@ class Equations:
         pairs = self.shapes.conj()[:, :, :, :, None, None] * self.shapes[:, :, None, None]
         pull = torch.einsum("bktuv,btujvi->bkujvi", self.known.pull, pairs)
         equations = copy.copy(self)
-        equations.matched = self.matched - pull.reshape(self.gram.shape) @ responses
+        equations.matched = _less(self.matched, pull.reshape(self.gram.shape), responses)
         return equations
 
     def gradient(self, responses: Tensor) -> Tensor:
-        return self.matched - self.gram @ responses
+        return _less(self.matched, self.gram, responses)
 
     def residual(self, responses: Tensor) -> Tensor:
         """``[trials, carriers, times, antennas]``."""
-        return self.known.y - self.sequences @ responses
+        return _less(self.known.y, self.sequences, responses)
+
+
+def _less(values: Tensor, matrix: Tensor, responses: Tensor) -> Tensor:
+    """``values - matrix @ responses``, without a second tensor of that size."""
+    return (-matrix @ responses).add_(values)
 
 
 class Steering:
@@ -131,14 +136,22 @@ class Steering:
     def adjoint(self, responses: Tensor) -> Tensor:
         trials, carriers, _, antennas = responses.shape
         flat = responses.reshape(trials, carriers, self.matrix.shape[1], -1).transpose(1, 2)
-        gains = (flat.mH @ self.matrix).mH.unflatten(-1, (-1, antennas)).transpose(2, 3)
-        return gains.resolve_conj().to(torch.complex128)
+        gains = (self._adjoint_matrix @ flat).unflatten(-1, (-1, antennas)).transpose(2, 3)
+        return gains.to(torch.complex128)
+
+    @cached_property
+    def _adjoint_matrix(self) -> Tensor:
+        return self.matrix.mH.resolve_conj()
 
     def gram(self, weights: Tensor) -> Tensor:
         """``[trials, users, modes, delays, delays]`` under ``weights [..., modes, carriers]``."""
-        steps, live = (part[:, :, None] for part in self.delays)
-        lags = torch.fft.ifft(weights.double(), self.size, norm="forward")
-        return toeplitz(lags, steps, steps) * (live[..., None] & live[..., None, :])
+        lags, apart = torch.fft.rfft(weights.double(), self.size), self.delays.apart(self.size)
+        place = apart.abs().flatten(2)[:, :, None].expand(*lags.shape[:-1], -1)
+        gram = lags.gather(-1, place).unflatten(-1, apart.shape[2:])
+        live = self.delays.live[:, :, None]
+        return gram.where(apart[:, :, None] >= 0, gram.conj()) * (
+            live[..., None] & live[..., None, :]
+        )
 
     def joint_gram(self, equations: Equations) -> Tensor:
         """``[trials, 1, 1, n, n]`` for all users, modes and delays together."""

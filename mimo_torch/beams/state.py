@@ -13,7 +13,7 @@ from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.physics import Known
 from mimo_torch.checks import within_limit
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY, mean_power, power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.aliasing import Separation, separation
@@ -135,7 +135,7 @@ class Channel(NamedTuple):
 
     def power(self, noise: Noise, is_sent: Tensor) -> Tensor:
         """``[trials, users]``, at one antenna and before the radio, where the user sends."""
-        level = power(noise.whitened(self.responses[:, :, :, 0])).mean(-1)
+        level = mean_power(noise.whitened(self.responses[:, :, :, 0]))
         return masked_mean(level.mT, is_sent.any(2))
 
     def with_pilots_errors(self, problem: Problem, state: "State") -> "Channel":
@@ -158,11 +158,11 @@ class Channel(NamedTuple):
         first, last = place.where(heard, place[-1]).amin(-1, True), (place * heard).amax(-1, True)
         nearest = place.clamp(first, last)
         own = noise.whitened(self.responses[:, :, :, 0]).transpose(1, 2)
-        change = power(own - own.take_along_dim(nearest[..., None], 2)).mean(-1)
+        change = mean_power(own - own.gather(2, nearest[..., None].expand_as(own)))
         return change * ((place - nearest) / (last - first + 1)).clamp(-1, 1).to(change) ** 2
 
     def with_radio_error(self, problem: Problem, noise: Noise) -> "Channel":
-        level = power(noise.whitened(self.responses[:, :, :, 0])).mean(-1).mT[:, :, None]
+        level = mean_power(noise.whitened(self.responses[:, :, :, 0])).mT[:, :, None]
         gain = (2 * self.radio.values[:, :, GAIN, :, None]).exp().to(level)
         error = level * gain * self.radio.doubt(problem.frequency)
         return self._replace(errors=self.errors._replace(radio=error))

@@ -12,7 +12,7 @@ from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.signals.aliasing import separation
 from mimo_torch.signals.circle_model import CircleModel
-from mimo_torch.signals.sample import residual_of
+from mimo_torch.signals.sample import combined, residual_of
 from mimo_torch.signals.scan import FEW_PILOTS, delay_range, scan
 from mimo_torch.signals.statistics import RARE, UNLIKELY, chance_level, masked_mean
 from mimo_torch.signals.window import FEWEST_PILOTS, sampled
@@ -141,8 +141,9 @@ def turns_with_carrier(slot: Slot, cfr: Tensor) -> Tensor:
     has a peak at the turn.
     """
     cfr = sampled(cfr, 2)
-    matched = (sampled(slot.y)[:, None] * cfr.conj()).sum(2) * slot.is_data
-    fourth = matched.sgn().square().square() * (power(matched) / power(cfr).sum(2).clamp_min(TINY))
+    matched, strength = combined(sampled(slot.y), cfr)
+    matched = matched * slot.is_data
+    fourth = matched.sgn().square().square() * (power(matched) / strength.clamp_min(TINY))
     spectrum = power(torch.fft.fft(fourth, 2 * fourth.shape[-1])).mean(2)
     peak = spectrum.amax(-1)
     return (peak > _PEAK * spectrum.mean(-1)) & (peak > 4 * spectrum[..., 0])

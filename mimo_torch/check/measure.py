@@ -146,7 +146,8 @@ def _on_symbols(
 ) -> tuple[Slot, Estimate[Tensor]]:
     if len(times) == slot.y.shape[2]:
         return slot, estimate
-    cfr, error_var = (part[..., times, :] for part in (estimate.cfr, estimate.error_var))
+    index = torch.tensor(times, device=slot.y.device)
+    cfr, error_var = (part.index_select(3, index) for part in (estimate.cfr, estimate.error_var))
     return slot.on_symbols(times), replace(estimate, cfr=cfr, error_var=error_var)
 
 

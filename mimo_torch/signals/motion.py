@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mimo_torch.blocks import allocate
 from mimo_torch.complexmath import TINY, phasor, power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.error_terms import ErrorTerms
 from mimo_torch.signals.modulation import Modulation, decisions
 from mimo_torch.signals.radio import Readings, band_position, band_width, time_correlation, tracked
 from mimo_torch.signals.radio_readings import blind_readings, decided_readings
@@ -158,6 +158,6 @@ def with_drift(slot: Slot, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
         strength[..., None, None] * x[:, :, None, :, None] for x in (motion, drift.radio)
     )
     # The estimate may have predicted this very change.
-    beyond = radio + estimate.error_var.amin(3, keepdim=True)
-    terms = ErrorTerms(beyond.maximum(estimate.error_var), motion)
-    return replace(estimate, error_var=terms.total())
+    least = estimate.error_var.amin(3, keepdim=True)
+    error_var = torch.add(radio, least, out=allocate(least, estimate.error_var.shape))
+    return replace(estimate, error_var=error_var.clamp_min_(estimate.error_var).add_(motion))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mimo_torch.blocks import block_rows, even_slices
 from mimo_torch.complexmath import TINY, power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
@@ -109,10 +110,18 @@ class Fitted(NamedTuple):
     strength: Tensor
 
 
+def combined(y: Tensor, cfr: Tensor) -> tuple[Tensor, Tensor]:
+    """``h^H y`` and ``h^H h`` on each element, both ``[trials, users, symbols, carriers]``."""
+    groups = even_slices(y.shape[1], block_rows(cfr[:, :, 0].numel(), y.device))
+    products = sum((cfr[:, :, some] * y[:, None, some].conj()).sum(2) for some in groups)
+    strength = sum(power(cfr[:, :, some]).sum(2) for some in groups)
+    return products.conj().resolve_conj(), strength
+
+
 def fit_symbols(slot: Slot, cfr: Tensor) -> Fitted:
     """Least squares on each element, for ``cfr [trials, users, antennas, symbols, carriers]``."""
-    strength = power(cfr).sum(2).clamp_min_(_VANISHING)
-    matched = (cfr.conj() * slot.y[:, None]).sum(2)
+    matched, strength = combined(slot.y, cfr)
+    strength = strength.clamp_min(_VANISHING)
     if cfr.shape[1] == 1:
         return Fitted((matched / strength).where(slot.is_data, slot.pilots), 1 / strength, strength)
     columns = cfr.permute(0, 3, 4, 1, 2).contiguous()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mimo_torch.blocks import map_blocks
 from mimo_torch.checks import LIMITS
 from mimo_torch.complexmath import TINY, energy, power
 from mimo_torch.ofdm.inputs import NUM_TAPS, holds
@@ -196,7 +197,14 @@ def window_taps(cfr: Tensor, first: Tensor, length: Tensor) -> Tensor:
         (*first.shape, *[1] * (cfr.ndim - first.ndim)),
     )
     place = (first.view(shape) + tap) % cfr.shape[-1]
-    return torch.fft.ifft(cfr).take_along_dim(place, -1) * (tap < length.view(shape))
+    place = place.expand(*cfr.shape[:-1], -1)
+    inside = (tap < length.view(shape)).expand_as(place)
+
+    def of_block(cfr: Tensor, place: Tensor, inside: Tensor) -> list[Tensor]:
+        return [torch.fft.ifft(cfr).gather(-1, place).masked_fill_(~inside, 0)]
+
+    rows = [part.flatten(0, first.ndim - 1) for part in (cfr, place, inside)]
+    return map_blocks(of_block, rows, rows[0][0, 0].numel())[0].view(place.shape)
 
 
 def after_gap(found: Tensor) -> Tensor:

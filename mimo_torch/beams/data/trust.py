@@ -6,7 +6,7 @@ from torch import Tensor
 from mimo_torch.batches import mapped, padded
 from mimo_torch.beams.data.detection import Detected
 from mimo_torch.beams.state import Channel, Problem, State
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY, mean_power, power
 from mimo_torch.signals.data_gain import data_helped, pilot_scale
 from mimo_torch.signals.error_terms import kept_error
 from mimo_torch.signals.sample import carrier_stride
@@ -71,7 +71,7 @@ def safer_of(
         return masked_mean(values.flatten(1, 2).mT, weights)
 
     old, new = alone.at(problem.frequency, pilots.times), aided.at(problem.frequency, pilots.times)
-    apart = on_pilots(power(noise.whitened(new - old)).mean(-1))
+    apart = on_pilots(mean_power(noise.whitened(new - old)))
     predicted = on_pilots(errors[0][:, :, pilots.times].permute(0, 3, 2, 1))
     misfit = [
         power(noise.whitened(pilots.y - (pilots.sent[..., None] * h).sum(3))) for h in (old, new)
@@ -83,7 +83,7 @@ def safer_of(
 
     # On one carrier an interferer is a single user, which undecided symbols take up.
     misled = noise.is_interfered[:, None] & (doubt > _UNDECODED)
-    distance = on_pilots(power(new - old).mean(-1)) / (2 * predicted * unwhitened).clamp_min(TINY)
+    distance = on_pilots(mean_power(new - old)) / (2 * predicted * unwhitened).clamp_min(TINY)
     excess = ((distance - 1).clamp_min(0) * misled)[..., None, None] * errors[0]
     # Where the data lead elsewhere and prove nothing, either estimate may be the wrong one.
     dissent = (_apart(problem, state, alone, aided) - errors[0] - errors[1]).clamp_min(0)
@@ -117,7 +117,7 @@ def _apart(problem: Problem, state: State, first: Channel, second: Channel) -> T
         )
         for channel in (first, second)
     )
-    distance = power(new - old).mean(-1).permute(0, 3, 2, 1)
+    distance = mean_power(new - old).permute(0, 3, 2, 1)
     return masked_mean(distance, sends[:, :, None, some])[..., None]
 
 

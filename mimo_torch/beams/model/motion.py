@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY, energy, power
 from mimo_torch.inverses import solution
 from mimo_torch.signals.radio import time_correlation
 
@@ -113,7 +113,7 @@ def common_parts(responses: Tensor, weights: Tensor, frequency: Tensor) -> tuple
     basis = torch.stack([torch.ones_like(lever), lever], 2)
     norms = (basis**2 @ first[..., None]).clamp_min(TINY)
     coefficients = basis.to(products.dtype) @ products / norms
-    total = (power(responses).sum(-1).transpose(1, 2) * weights[..., None]).sum(2).clamp_min(TINY)
+    total = (energy(responses).transpose(1, 2) * weights[..., None]).sum(2).clamp_min(TINY)
     explained = torch.stack([power(coefficients[:, :, 0]), coefficients[:, :, 1].imag ** 2], 2)
     return coefficients, 1 - (explained * norms).sum(2) / total
 

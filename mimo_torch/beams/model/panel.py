@@ -66,6 +66,8 @@ class Panel:
     def restore(self, values: Tensor, antennas: int) -> Tensor:
         """``[..., antennas here]`` to the topology's order; overlapping tiles are averaged."""
         total = values.new_zeros(*values.shape[:-1], antennas).index_add_(-1, self.order, values)
+        if len(self.order) == antennas:
+            return total
         ones = torch.ones_like(self.order)
         return total / ones.new_zeros(antennas).index_add_(0, self.order, ones)
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from mimo_torch.beams.model.motion import common_course, common_parts
 from mimo_torch.beams.physics import normal_equations
 from mimo_torch.beams.state import Problem, State
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.complexmath import TINY, mean_power, power
+from mimo_torch.ofdm.inputs import holds
 from mimo_torch.signals.radio import GAIN, PHASE, Radio, Readings, band_width, tracked
 from mimo_torch.signals.radio_readings import pilot_readings
 from mimo_torch.signals.statistics import masked_mean, masked_quantile
@@ -39,7 +40,7 @@ def first_radio(problem: Problem, sent: Tensor) -> Radio:
     period = problem.separation.period[..., None]
     delay = torch.fft.fftfreq(carriers, 1 / carriers, device=y.device, dtype=period.dtype)
     delay = delay / period - _USUAL_DELAY
-    level, inside = power(spectra).mean((2, 4)), delay.abs() <= 1 / 2
+    level, inside = mean_power(spectra).mean(2), delay.abs() <= 1 / 2
     noise = masked_quantile(level, inside, _QUIET)
     weight = (level - 2 * noise).clamp_min(0) / level.clamp_min(TINY)
     weight = weight * inside / (1 + (delay / _USUAL_WIDTH) ** 4)
@@ -96,6 +97,8 @@ def followed(problem: Problem, state: State, data: Readings | None = None) -> St
 
 def _by_pairs(spectra: Tensor, second: Tensor) -> Tensor:
     """``[trials, users, times, ...]`` with the sum of a pair in the places of both."""
+    if not holds(second):
+        return spectra
     second = second[..., None, None]
     return spectra + second * spectra.roll(1, 2) + second.roll(-1, 2) * spectra.roll(-1, 2)
 
@@ -114,7 +117,7 @@ def _read_pilots(problem: Problem, state: State, course: Tensor) -> Readings:
     factor = sent * channel.radio.factor(problem.frequency, times)
     gram, matched = normal_equations(noise.whitened(pilots.y), responses, shapes, factor)
     error = channel.errors._replace(radio=None).total()[:, :, times]
-    levels = power(responses[:, :, :, 1:]).mean(-1).permute(0, 2, 3, 1)
+    levels = mean_power(responses[:, :, :, 1:]).permute(0, 2, 3, 1)
     error = error + channel.shapes[:, :, times, 1:].to(error) ** 2 @ levels
     distortion = (error * power(sent)).sum(1) + noise.level[:, None, None].to(error)
     found = pilot_readings(gram / distortion, matched / distortion, problem.frequency)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -55,12 +56,10 @@ class LearnedBeamSharing(FixedSharing):
             torch.stack(torch.broadcast_tensors(*group)).movedim(0, -1)
             for group in features(prior, pools, stokes, graph)
         ]
-        hidden = _summed(self.inputs, inputs)
-        if graph.memory is not None:
-            hidden += self.recall(graph.memory)
-        hidden = silu(hidden)
-        heard = _summed(self.heard, _exchanged(self.message(hidden), pools.both[1], graph.overlap))
-        hidden = silu(heard.add_(self.middle(hidden))) + hidden
+        recalled = [] if graph.memory is None else [(self.recall, graph.memory)]
+        hidden = _activated(self.inputs, inputs, recalled)
+        heard = _exchanged(self.message(hidden), pools.both[1], graph.overlap)
+        hidden = _activated(self.heard, heard, [(self.middle, hidden)]).add_(hidden)
         offset, speed, white = self.output(hidden).unbind(-1)
         cells, white = fixed.cells * (1 + speed.tanh()) + offset, fixed.white + white.mean((-2, -1))
         if graph.round < graph.rounds - 1:
@@ -98,10 +97,20 @@ class Linear(nn.Linear):
         )
 
 
-def _summed(layers: nn.ModuleList, groups: list[Tensor]) -> Tensor:
-    """Of cells, directions and delays. The last two stay small until they are added."""
-    of_cell, of_direction, of_delay = (layer(x) for layer, x in zip(layers, groups, strict=True))
-    return (of_direction + of_delay).add_(of_cell)
+def _activated(
+    layers: nn.ModuleList, groups: list[Tensor], more: list[tuple[Linear, Tensor]]
+) -> Tensor:
+    """One hidden layer over the ``groups`` of cells, directions and delays, and ``more`` of cells.
+
+    The last two groups stay small until they are added, and the rest is summed in place.
+    """
+    of_cell, *small = zip(layers, groups, strict=True)
+    of_direction, of_delay = (layer(x) for layer, x in small)
+    large: list[tuple[Any, Tensor]] = [of_cell, *more]
+    total = (of_direction + (of_delay + sum(layer.bias.to(x) for layer, x in large))).contiguous()
+    for layer, x in large:
+        total.view(-1, total.shape[-1]).addmm_(x.flatten(0, -2), layer.weight.to(x).T)
+    return silu(total, inplace=True)
 
 
 def _polarisation(trust: Tensor, pools: Sequence[Tensor]) -> Tensor:
