@@ -202,7 +202,7 @@ def _posterior(
     precision = 1 / noise_var[..., None, None]
 
     def whole(gains: Tensor) -> Tensor:
-        return steering.adjoint(equations.gram @ steering.responses(gains)) * precision
+        return steering.round_trip(gains, equations.gram) * precision
 
     gram = (
         operator.gram * precision

@@ -13,6 +13,7 @@ from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.signals.window import fitted_windows, window_taps
 
 LARGEST_COVARIANCE = 512  # antennas
+_STRAY_ERROR, _STRAY_POWER = 0.1, 1e-3  # the shares of both that a window may leave out
 
 
 def as_estimate(problem: Problem, state: State, antenna_errors: Tensor) -> Estimate[Tensor]:
@@ -33,7 +34,7 @@ def as_estimate(problem: Problem, state: State, antenna_errors: Tensor) -> Estim
         error[:, :, None], factor[..., None, None], out=allocate(error, cfr.shape)
     )
 
-    first, length = fitted_windows(problem.slot, state.profile)
+    first, length = fitted_windows(problem.slot, _without_strays(state.profile, error))
     noise_var = state.noise.level[:, None] * level
     if state.noise.shape is not None:
         own = state.noise.shape.diagonal(dim1=-2, dim2=-1).real.flatten(1)
@@ -42,6 +43,13 @@ def as_estimate(problem: Problem, state: State, antenna_errors: Tensor) -> Estim
     return Estimate(
         cfr, cir, error_var, panel.restore(noise_var, antennas), first_tap=first, num_taps=length
     )
+
+
+def _without_strays(profile: Tensor, error: Tensor) -> Tensor:
+    """Less its weakest delays: a few pass a scan by chance, and would stretch the window."""
+    rising, order = profile.sort()
+    spare = (_STRAY_ERROR * error.mean((2, 3))).minimum(_STRAY_POWER * profile.sum(-1))
+    return profile.scatter(-1, order, rising * (rising.cumsum(-1) > spare[..., None]))
 
 
 def noise_covariance(problem: Problem, state: State, fit: Fit) -> Tensor | None:

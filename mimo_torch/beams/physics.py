@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.model.motion import Modes
+from mimo_torch.blocks import block_rows, even_slices
 from mimo_torch.complexmath import phasor, power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.lags import quadratic_forms
 from mimo_torch.signals.radio import Radio
 
 FINE = 32  # steps a sample, on which the delays lie
+_LEAST_BAND = 700  # carriers
 
 
 class Delays(NamedTuple):
@@ -125,19 +127,30 @@ class Steering:
         whole = coarse[:, :, :, None] * (fine * delays.live[:, :, None])[:, :, None]
         self.matrix = whole.flatten(2, 3)[:, :, :carriers]
 
-    def responses(self, gains: Tensor) -> Tensor:
+    def responses(self, gains: Tensor, band: slice = slice(None)) -> Tensor:
         flat = gains.to(self.matrix.dtype).transpose(2, 3).flatten(3)
         return (
-            (self.matrix @ flat)
+            (self.matrix[:, :, band] @ flat)
             .transpose(1, 2)
             .reshape(len(gains), -1, gains.shape[1] * gains.shape[2], gains.shape[-1])
         )
 
-    def adjoint(self, responses: Tensor) -> Tensor:
+    def adjoint(self, responses: Tensor, band: slice = slice(None)) -> Tensor:
         trials, carriers, _, antennas = responses.shape
         flat = responses.reshape(trials, carriers, self.matrix.shape[1], -1).transpose(1, 2)
-        gains = (self._adjoint_matrix @ flat).unflatten(-1, (-1, antennas)).transpose(2, 3)
+        gains = (
+            (self._adjoint_matrix[..., band] @ flat).unflatten(-1, (-1, antennas)).transpose(2, 3)
+        )
         return gains.to(torch.complex128)
+
+    def round_trip(self, gains: Tensor, gram: Tensor) -> Tensor:
+        """``adjoint(gram @ responses(gains))``; a wide band in parts, which stay in the cache."""
+        rows = max(_LEAST_BAND, block_rows(gains[:, :, :, 0].numel(), gains.device))
+        first, *others = (
+            self.adjoint(gram[:, band] @ self.responses(gains, band), band)
+            for band in even_slices(self.carriers, rows)
+        )
+        return sum(others, first)
 
     @cached_property
     def _adjoint_matrix(self) -> Tensor:
