@@ -25,6 +25,7 @@ _SMALLEST_STEP, _LARGEST_STEP = 1e-2, 1e3
 # A load that blocks can bear: this much at most, and less as the SNR of a delay passes the second.
 _LIGHT, _LIGHT_SNR = 0.04, 1000.0
 _LOAD_MARGIN = 1e3  # the load is a mean over the gains; on few carriers some are coupled far more
+_APART = 1e-5  # a load this small misleads a step by a hundredth of its energy at most
 _JOINT = 1000  # gains up to which fully loaded blocks are solved as one; fewer need less load
 _OPTIMISM = 0.9  # what one antenna's own noise in the prior adds to its error
 
@@ -135,12 +136,19 @@ def solved(fit: Fit, antennas: AntennaStep | None = None) -> Fit:
     operator, belief, gradient = fit.operator, fit.belief, fit.gradient
     if gradient is None:
         gradient = operator.steering.adjoint(operator.equations.gradient(fit.responses))
-    posterior, noise_var = _posterior(operator, fit.noise, belief, fit.posterior.gains, gradient)
+    start, load = fit.posterior.gains, _load(operator, fit.noise, belief)
+    posterior, noise_var = _posterior(operator, fit.noise, belief, load, start, gradient)
     if antennas is not None:
         posterior, belief = antennas.settled(posterior, belief)
-    synthesis = operator.synthesis(posterior.gains)
-    return Fit(
-        operator, fit.noise, fit.level, belief, posterior, synthesis, noise_var, fit.surprise, None
+    # Blocks that hardly touch give the next gradient without a pass over the carriers.
+    is_coupled = operator.joint is not None or holds(load > _APART)
+    return replace(
+        fit,
+        belief=belief,
+        posterior=posterior,
+        synthesis=operator.synthesis(posterior.gains),
+        noise_var=noise_var,
+        gradient=None if is_coupled else gradient - operator.gram @ (posterior.gains - start),
     )
 
 
@@ -182,7 +190,8 @@ def started(operator: Operator, noise: Noise, level: Tensor, updates: int) -> Fi
     if holds(_load(operator, noise, belief).clamp_max(1) > bearable):
         operator = replace(operator, joint=operator.steering.joint_gram(operator.equations))
     for _ in range(updates):
-        posterior, noise_var = _posterior(operator, noise, belief, gains, gradient)
+        load = _load(operator, noise, belief)
+        posterior, noise_var = _posterior(operator, noise, belief, load, gains, gradient)
         # At a solution the data pull as hard as the prior, which spares a pass over the carriers.
         gains = posterior.gains
         gradient = gains * (noise_var[..., None] / belief.variance.clamp_min(TINY))[..., None]
@@ -193,11 +202,10 @@ def started(operator: Operator, noise: Noise, level: Tensor, updates: int) -> Fi
 
 
 def _posterior(
-    operator: Operator, noise: Noise, belief: Belief, start: Tensor, gradient: Tensor
+    operator: Operator, noise: Noise, belief: Belief, load: Tensor, start: Tensor, gradient: Tensor
 ) -> tuple[Posterior, Tensor]:
     """With the noise that each user and mode has met."""
     steering, equations = operator.steering, operator.equations
-    load = _load(operator, noise, belief)
     noise_var = noise.level[:, None, None] * Coupling.crowding(load)
     precision = 1 / noise_var[..., None, None]
 

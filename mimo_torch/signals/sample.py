@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from itertools import count
 from typing import NamedTuple
 
@@ -113,9 +114,9 @@ class Fitted(NamedTuple):
 def combined(y: Tensor, cfr: Tensor) -> tuple[Tensor, Tensor]:
     """``h^H y`` and ``h^H h`` on each element, both ``[trials, users, symbols, carriers]``."""
     groups = even_slices(y.shape[1], block_rows(cfr[:, :, 0].numel(), y.device))
-    products = sum((cfr[:, :, some] * y[:, None, some].conj()).sum(2) for some in groups)
-    strength = sum(power(cfr[:, :, some]).sum(2) for some in groups)
-    return products.conj().resolve_conj(), strength
+    products = ((cfr[:, :, some] * y[:, None, some].conj()).sum(2) for some in groups)
+    strengths = (power(cfr[:, :, some]).sum(2) for some in groups)
+    return reduce(torch.add, products).conj().resolve_conj(), reduce(torch.add, strengths)
 
 
 def fit_symbols(slot: Slot, cfr: Tensor) -> Fitted:
