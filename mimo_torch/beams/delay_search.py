@@ -21,7 +21,7 @@ from mimo_torch.signals.statistics import masked_quantile
 _NEGLIGIBLE = 0.2  # of the noise on one delay: the least power around a delay that keeps it
 _MANY_ANTENNAS = 16  # with fewer, real paths fade by chance
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
-_MOST_CHANGE = 2.2  # times a fit's error: shedding noise changes it by less, also in motion
+_MOST_CHANGE = 2.0  # times a fit's squared error: shedding noise changes it by less
 _WITNESSES = 4  # antennas, roughly, on which that change is measured
 _UNEVEN = 1.5  # times the usual known energy on a carrier, beyond which a scan counts no more
 

@@ -13,7 +13,7 @@ from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.signals.window import fitted_windows, window_taps
 
 LARGEST_COVARIANCE = 512  # antennas
-_STRAY_ERROR, _STRAY_POWER = 0.1, 1e-3  # the shares of both that a window may leave out
+_STRAY_ERROR, _STRAY_POWER = 0.5, 1e-3  # the shares of both that a window may leave out
 
 
 def as_estimate(problem: Problem, state: State, antenna_errors: Tensor) -> Estimate[Tensor]:

@@ -205,3 +205,23 @@ def test_soft_symbols_give_the_gradient_of_em():
     equations = equations.discounted(responses)
     wanted = np.mean([np.outer(x.conj(), y - x @ h) for x in draws], 0)
     assert_allclose(equations.gradient(responses)[0, 0], wanted)
+
+
+def test_a_wide_band_in_parts_is_the_dense_product():
+    rng, carriers = np.random.default_rng(0), 1501
+    steps = rng.integers(FINE * carriers, size=(1, 2, 3))
+    gains, gram = gauss(rng, 1, 2, 1, 3, 256), gauss(rng, 1, carriers, 2, 2)
+    delays = Delays(torch.tensor(steps), torch.ones(steps.shape, dtype=torch.bool))
+    steering = Steering(delays, carriers, torch.complex128)
+    tones = np.exp(-2j * np.pi * steps[0, :, :, None] / FINE * np.arange(carriers) / carriers)
+    dense = np.einsum("udk,kuv,vek->udve", tones.conj(), gram[0], tones)
+    found = steering.round_trip(torch.tensor(gains), torch.tensor(gram))
+    assert_allclose(found[0, :, 0], np.tensordot(dense, gains[0, :, 0]), atol=1e-7)
+
+
+def test_a_carried_gradient_is_that_of_the_carriers():
+    rng, shape = np.random.default_rng(0), (2, 4)
+    slot = draw(rng, combs(rng, 2, 96), shape, 15)
+    fit = run_rounds(opened(slot, shape), FixedSharing(), 4).fit
+    wanted = fit.operator.steering.adjoint(fit.operator.equations.gradient(fit.responses))
+    assert_allclose(fit.gradient, wanted, atol=1e-4 * wanted.abs().max())

@@ -277,3 +277,9 @@ def test_just_before_zero_is_the_partners_echo_only_if_its_echoes_are_long(late)
         slot.cfr[user] += 0.2 * channel(rng(delay + 9), (4, 4), 192, spread=0.1) * ramp
     found, warning = slot.run("beam_p")
     assert not warning and (slot.nmse_db(found) < -28).all()
+
+
+def test_delays_that_pass_a_scan_by_chance_do_not_stretch_the_window():
+    rng = np.random.default_rng(0)
+    slots = [draw(rng, dmrs(rng, 2, 1200), (2, 4), 10, spread=2) for _ in range(2)]
+    assert max(slot.run("beam_r")[0].num_taps.max() for slot in slots) < 40

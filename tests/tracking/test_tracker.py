@@ -276,11 +276,12 @@ def test_a_stored_state_of_version_1_goes_on():
 
 def test_a_fast_user_keeps_its_gain_once_the_window_is_full():
     """Sixteen slots span more Doppler than the modes of time can follow."""
-    users, sent, tracker = users_of(1, doppler=0.02), dmrs(rng(), 1, CARRIERS), Tracker("beam_p")
-    run(tracker, users, sent, range(16), snr_db=10)
-    gains, spreads = [], []
-    for number in range(16, 22):
-        gains.append(gain_db(*run(tracker, users, sent, [number], snr_db=10)))
-        spreads.append(float(tracker._stored.memory.users.spread))
+    sent, gains = dmrs(rng(), 1, CARRIERS), []
+    for seed in range(2):
+        users, tracker, spreads = users_of(1, seed, doppler=0.02), Tracker("beam_p"), []
+        run(tracker, users, sent, range(16), snr_db=10)
+        for number in range(16, 22):
+            gains.append(gain_db(*run(tracker, users, sent, [number], snr_db=10)))
+            spreads.append(float(tracker._stored.memory.users.spread))
+        assert max(spreads) < 1.5 * min(spreads)
     assert np.mean(gains) > 1.5
-    assert max(spreads) < 1.5 * min(spreads)
