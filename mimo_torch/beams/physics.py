@@ -160,11 +160,10 @@ class Steering:
         """``[trials, users, modes, delays, delays]`` under ``weights [..., modes, carriers]``."""
         lags, apart = torch.fft.rfft(weights.double(), self.size), self.delays.apart(self.size)
         place = apart.abs().flatten(2)[:, :, None].expand(*lags.shape[:-1], -1)
-        gram = lags.gather(-1, place).unflatten(-1, apart.shape[2:])
-        live = self.delays.live[:, :, None]
-        return gram.where(apart[:, :, None] >= 0, gram.conj()) * (
-            live[..., None] & live[..., None, :]
-        )
+        planes = torch.view_as_real(lags.gather(-1, place).unflatten(-1, apart.shape[2:]))
+        live = self.delays.live[..., None] & self.delays.live[..., None, :]
+        signs = torch.stack([live.char(), live * apart.sign().char()], -1)  # negative lags mirror
+        return torch.view_as_complex(planes.mul_(signs[:, :, None]))
 
     def joint_gram(self, equations: Equations) -> Tensor:
         """``[trials, 1, 1, n, n]`` for all users, modes and delays together."""
