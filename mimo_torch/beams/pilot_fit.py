@@ -1,6 +1,7 @@
 """Find a slot's delays, motion and noise from its pilots, each pass from what the last one left."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +28,13 @@ _NEAR_FLOOR = 1.1  # times the noise that was told: a residual this small holds 
 _LOUD = 30.0  # times the usual power: such a pilot would mislead even the first search
 _MISFIT = 1e3 * NOISE_FLOOR  # of the received power: a smaller residual shows no jammer
 _MOST_JAMMED = 0.15  # of a user's pilots; more is a strong user's own comb
+
+
+class _Attempt(NamedTuple):
+    """A state, and the power that its fit leaves, ``[trials, antennas, carriers x times]``."""
+
+    state: State
+    misfit: Tensor
 
 
 def fit_pilots(
@@ -99,9 +107,11 @@ def _searched(state: State, problem: Problem) -> State:
     start = State(pilots, profile, allowed, profile.sum(-1), spread, radio, noise, state.unsettled)
 
     state, fit = _pass(start, problem, dense, problem.dense_groups, BRIEF)
+    last = _left_by(fit, state, state.noise.is_coloured & ~before.is_coloured)
     # What a first fit misses has a direction too, and whitening it away would hide it for good.
-    state = updated(state.noise.is_coloured & ~before.is_coloured, _in_white_noise, state, problem)
-    misfit = power(fit.operator.equations.residual(fit.responses)).flatten(1, 2).mT
+    for _ in range(_MOST_PASSES):
+        last = updated(last.state.unsettled, _in_white_noise, last, problem)
+    state, misfit = last
     jammed = jammed_pilots(misfit, True, _MISFIT * problem.received, dense.rows.flatten(1))
     clean = _muted(pilots, jammed, problem)
     unsettled = (clean.rows != pilots.rows).flatten(1).any(-1)
@@ -110,10 +120,21 @@ def _searched(state: State, problem: Problem) -> State:
     )
 
 
-def _in_white_noise(state: State, problem: Problem) -> State:
-    """At its full power: in less, the fit would take up a real interferer and leave no trace."""
-    state = replace(state, noise=state.noise.as_white())
-    return _pass(state, problem, state.pilots, problem.groups, THOROUGH)[0]
+def _left_by(fit: Fit, state: State, unsettled: Tensor) -> _Attempt:
+    misfit = power(fit.operator.equations.residual(fit.responses)).flatten(1, 2).mT
+    return _Attempt(replace(state, unsettled=unsettled), misfit)
+
+
+def _in_white_noise(last: _Attempt, problem: Problem) -> _Attempt:
+    """At its full power: in less, the fit would take up a real interferer and leave no trace.
+
+    Missed paths shrink from pass to pass, and an interferer does not.
+    """
+    before = last.state.noise
+    state = replace(last.state, noise=before.as_white())
+    state, fit = _pass(state, problem, state.pilots, problem.groups, THOROUGH)
+    shrinks = state.noise.directed_power < _PROGRESS * before.directed_power
+    return _left_by(fit, state, state.noise.is_coloured & shrinks)
 
 
 def _refined(state: State, problem: Problem) -> State:

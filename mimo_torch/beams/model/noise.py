@@ -46,6 +46,11 @@ class Noise(NamedTuple):
             return self.level < 0
         return (self.as_white().level > _INTERFERED * self.level) & is_correlated(self.shape)
 
+    @property
+    def directed_power(self) -> Tensor:
+        """``[trials]``: what the median antenna hears beyond the white level."""
+        return self.as_white().level - self.level
+
     def as_white(self) -> "Noise":
         """White noise that is as strong as this is at the median antenna."""
         if self.shape is None:
