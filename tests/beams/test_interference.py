@@ -1,5 +1,6 @@
 """A user of a neighbouring cell, who is not in ``sent``."""
 
+import faults
 import numpy as np
 import pytest
 import torch
@@ -87,3 +88,14 @@ def test_a_small_array_keeps_the_channel_that_lies_along_the_interferer():
     slot.noise += 0.7 * (slot.cfr[0] + channel(rng(5), (2, 2), 144)) * gauss(rng(6), 14, 144)
     found, warning = slot.run("beam_p")
     assert (slot.nmse_db(found) < -12).all() and "an interferer fills" in warning
+
+
+@pytest.mark.parametrize("told", [False, True])
+@pytest.mark.parametrize(("pilots", "snr_db"), [(48, 15), (48, 31), (96, 32)])
+def test_paths_between_the_delays_pass_for_neither_interferer_nor_jammer(pilots, snr_db, told):
+    """On a large array, what a first fit misses of a few sharp paths has a clear direction."""
+    link = faults.draw(np.random.default_rng(0), 6, side=8, pilots=pilots, snr_db=snr_db, paths=3)
+    link.told |= {"noise_var": link.noise_var} if told else {}
+    found = link.run("beam_p", False)[0]
+    known_delays = 10 * np.log10(link.noise_var * 3 / pilots)
+    assert max(link.nmse_db(found, trial) for trial in range(6)) < known_delays + 6

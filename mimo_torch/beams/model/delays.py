@@ -22,7 +22,7 @@ _SCARCE_SHARE = 0.75
 _ADJACENT = 0.1  # the squared coherence from which two delays can share a path
 _LEAST_LEFT = 0.02  # of the power of a delay that gave its share to a neighbour
 _TAIL = 48  # cells after the first path, in which weak ones are then looked for
-_BESIDE = 1.5  # times the grid's spacing: such delays are neighbours
+_BESIDE = 2.5  # times the grid's spacing: on a fine grid, a path can lie on every second delay
 
 
 def choose_delays(
@@ -102,7 +102,7 @@ def onto_paths(
     products = (gains.conj() @ gains.mT) * gram.sgn() * near * strongest[..., None]
     own = products.diagonal(dim1=-2, dim2=-1).real.clamp_min(TINY)
     total = products.real.sum(-1).maximum(own)
-    reach = spacing[..., 0] / 2
+    reach = (apart.abs() * near).amax(-1) / 2
     shift = ((products.real * apart).sum(-1) / total).clamp(-reach, reach).round().long()
     shared = (power(products) / own[..., None]).sum(-2) / power(gains).sum(-1).clamp_min(TINY)
     level = level * ((total / own) ** 2).where(strongest, (1 - shared).clamp_min(_LEAST_LEFT))
