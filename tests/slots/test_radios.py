@@ -48,13 +48,16 @@ def assert_honest(slot, found, warning=""):
     ],
 )
 def test_the_radio_is_part_of_the_model(name, slack):
-    slot, best = clean()
-    slot = getattr(impairments, name)(rng(1), slot)
-    if name == "hopping":  # the estimate counts where the users send
-        slot.mean = lambda x: (x * (slot.sent != 0)[:, None, None]).mean((1, 2, 3, 4))
-    found, warning = slot.run("beam_r")
-    assert slot.nmse_db(found).mean() < best + slack < -25
-    assert_honest(slot, found, warning)
+    (twin, best), errors = clean(), []
+    for seed in range(3):  # one draw scatters by half a dB
+        slot = getattr(impairments, name)(rng(seed), twin)
+        if name == "hopping":  # the estimate counts where the users send
+            sends = (slot.sent != 0)[:, None, None]
+            slot.mean = lambda x, sends=sends: (x * sends).mean((1, 2, 3, 4))
+        found, warning = slot.run("beam_r")
+        errors.append(slot.nmse_db(found).mean())
+        assert_honest(slot, found, warning)
+    assert np.mean(errors) < best + slack < -25
 
 
 @pytest.mark.parametrize("algo", ["beam_p", "joint_p"])
