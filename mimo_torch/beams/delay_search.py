@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from mimo_torch.beams.fit import Fit, Operator, started
-from mimo_torch.beams.model.delays import choose_delays, on_grid, onto_paths, pruned
+from mimo_torch.beams.model.delays import MANY_ANTENNAS, choose_delays, on_grid, onto_paths, pruned
 from mimo_torch.beams.model.motion import Modes, modes_of
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.physics import Delays, Equations, Known, Steering
@@ -19,7 +19,6 @@ from mimo_torch.signals.scan import scan_residual
 from mimo_torch.signals.statistics import masked_quantile
 
 _NEGLIGIBLE = 0.2  # of the noise on one delay: the least power around a delay that keeps it
-_MANY_ANTENNAS = 16  # with fewer, real paths fade by chance
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise
 _MOST_CHANGE = 2.0  # times a fit's squared error: shedding noise changes it by less
 _WITNESSES = 4  # antennas, roughly, on which that change is measured
@@ -92,7 +91,7 @@ def sharpened(fit: Fit, noise: Noise, updates: int = 1, faded: Tensor | float = 
     operator, steering = fit.operator, fit.operator.steering
     gains = noise.whitened(fit.posterior.gains[:, :, 0])
     antennas = gains.shape[-1]
-    least = faded * min(1, antennas / _MANY_ANTENNAS) ** 2 * operator.delay_noise(noise)
+    least = faded * min(1, antennas / MANY_ANTENNAS) ** 2 * operator.delay_noise(noise)
 
     def fitted_on(delays: Delays, level: Tensor) -> Fit:
         delays, level = pruned(delays, level, level * antennas > least)

@@ -22,7 +22,10 @@ _SCARCE_SHARE = 0.75
 _ADJACENT = 0.1  # the squared coherence from which two delays can share a path
 _LEAST_LEFT = 0.02  # of the power of a delay that gave its share to a neighbour
 _TAIL = 48  # cells after the first path, in which weak ones are then looked for
-_BESIDE = 2.5  # times the grid's spacing: on a fine grid, a path can lie on every second delay
+# Times the grid's spacing: such delays are neighbours. On a fine grid a path can lie on every
+# second delay, but only many antennas can tell that from two paths.
+_BESIDE, _WIDELY_BESIDE = 1.5, 2.5
+MANY_ANTENNAS = 16  # with fewer, paths fade and agree by chance
 
 
 def choose_delays(
@@ -97,7 +100,8 @@ def onto_paths(
     spacing = (
         apart.abs().where((apart != 0) & delays.live[..., None, :], size).amin(-1, keepdim=True)
     )
-    near = (apart.abs() <= _BESIDE * spacing) & (coherence > _ADJACENT)
+    beside = _BESIDE if gains.shape[-1] < MANY_ANTENNAS else _WIDELY_BESIDE
+    near = (apart.abs() <= beside * spacing) & (coherence > _ADJACENT)
     strongest = level >= (level[..., None, :] * near).amax(-1)
     products = (gains.conj() @ gains.mT) * gram.sgn() * near * strongest[..., None]
     own = products.diagonal(dim1=-2, dim2=-1).real.clamp_min(TINY)
