@@ -10,11 +10,14 @@ import torch
 from simulate import simulate
 from slot_links import combs, draw
 
+from mimo_torch import Tracker, estimate_slot
 from mimo_torch.harness.evaluation.metrics import decibels
 from mimo_torch.harness.files.results import Result
 
 V1 = Path(__file__).parents[2] / "data" / "v1"
 SLOTS = V1.with_name("57ffba2")  # that release added slots and beam checkpoints to version 1
+TRACKING = V1.with_name("d01fff4")  # and that one recordings, Doppler checkpoints and trackers
+NEXT_SLOT = TRACKING / "next_slot.npz"
 
 
 def test_results_open_and_replot(command):
@@ -96,4 +99,42 @@ def test_a_beam_checkpoint_estimates_and_resumes(command):
     source = ("channel=recorded", f"channel.path={SLOTS / 'h.npy'}", "num_taps=8", "model=beams")
     steps = ("steps_per_epoch=2", "validation_scenarios=1", "rounds=2", "hidden=4", "epochs=2")
     command("train", *source, *steps, f"resume={SLOTS / 'last.ckpt'}", "hydra.run.dir=on")
+    assert torch.load("on/last.ckpt", weights_only=True)["global_step"] == 4
+
+
+def test_a_tracker_of_two_users_predicts_the_same_and_goes_on():
+    state, later = torch.load(TRACKING / "tracker.pt", weights_only=True), np.load(NEXT_SLOT)
+    tracker = Tracker("beam_r")
+    tracker.load_state_dict(state)
+    assert tracker.state_dict().keys() == state.keys()
+    assert np.mean(abs(tracker.predict([60]).cfr - later["predicted"]) ** 2) < 1e-4
+    tracked, alone = (
+        np.mean(abs(estimate.cfr - later["true_cfr"]) ** 2)
+        for estimate in (
+            tracker(later["y"], later["sent"], time=56),
+            estimate_slot(later["y"], later["sent"]),
+        )
+    )
+    assert tracked < 0.7 * alone < 0.01
+
+
+def test_the_estimate_of_a_recording_keeps_its_variables(command):
+    files = f"input={TRACKING / 'recording.cf32'}", f"pilots={TRACKING / 'pilots.npz'}"
+    command("estimate", *files, "channels=2", "output=new.npz")
+    old, new = np.load(TRACKING / "recording_estimate.npz"), np.load("new.npz")
+    for name, values in old.items():
+        assert new[name].dtype == values.dtype and new[name].shape[:-1] == values.shape[:-1]
+    assert np.mean(abs(new["cfr"] - old["cfr"]) ** 2) < old["error_var"].mean() < 1e-3
+    assert new["start"] == old["start"] and np.allclose(new["symbols"], old["symbols"], atol=1e-5)
+
+
+def test_a_doppler_checkpoint_predicts_and_resumes(command):
+    tracker = Tracker("learned_beam_r", doppler_checkpoint=TRACKING / "sharing.pt")
+    tracker.load_state_dict(torch.load(TRACKING / "tracker.pt", weights_only=True))
+    truth = np.load(NEXT_SLOT)["true_cfr"][..., 4:5, :]
+    assert np.mean(abs(tracker.predict([60]).cfr - truth) ** 2) < 0.01 * np.mean(abs(truth) ** 2)
+    pytest.importorskip("sionna")
+    steps = ("steps_per_epoch=2", "scenarios_per_step=1", "validation_scenarios=1", "epochs=2")
+    model = ("model=doppler", "rounds=2", "hidden=4", f"resume={TRACKING / 'last.ckpt'}")
+    command("train", *model, *steps, "hydra.run.dir=on")
     assert torch.load("on/last.ckpt", weights_only=True)["global_step"] == 4
