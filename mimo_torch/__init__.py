@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mimo_torch.arrays.rules import auto_rounds, is_space_invariant
     from mimo_torch.arrays.topology import Topology
     from mimo_torch.check.verdict import PoorFitWarning
-    from mimo_torch.checks import InputError
+    from mimo_torch.errors import InputError
     from mimo_torch.ofdm.estimate import Estimate
     from mimo_torch.ofdm.inputs import observe
     from mimo_torch.ofdm.pilots import design_pilots
@@ -25,7 +25,7 @@ _HOMES = {
     "ALGORITHMS": "registry",
     "Estimate": "ofdm.estimate",
     "Estimator": "pipeline.module",
-    "InputError": "checks",
+    "InputError": "errors",
     "PoorFitWarning": "check.verdict",
     "Topology": "arrays.topology",
     "Tracker": "tracker",

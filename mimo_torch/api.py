@@ -9,7 +9,8 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.baselines.oracle import OracleLs
 from mimo_torch.calls import CALLER, SlotLayout, antenna_axes, chosen_rounds, like_input
-from mimo_torch.checks import InputError, one_of
+from mimo_torch.errors import InputError, one_of
+from mimo_torch.numerics.precision import isolated
 from mimo_torch.ofdm.carrier_order import (
     ORDERS,
     to_fft_order,
@@ -22,7 +23,6 @@ from mimo_torch.ofdm.estimate import (
 from mimo_torch.ofdm.inputs import AUTO, NUM_TAPS, QAM, as_tensor, holds, observe, shape_of, spread
 from mimo_torch.ofdm.observation import Observation, OracleObservation
 from mimo_torch.pipeline.by_symbols import SymbolOptions
-from mimo_torch.precision import isolated
 from mimo_torch.registry import SLOT_ALGORITHMS, build_estimator
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mimo_torch.arrays.rules import auto_rounds
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.batches import mapped
-from mimo_torch.checks import InputError, one_of, whole
+from mimo_torch.errors import InputError, one_of, whole
+from mimo_torch.numerics.batches import mapped
 from mimo_torch.ofdm.carrier_order import ORDERS, slot_to_increasing_order, to_fft_order
 from mimo_torch.ofdm.estimate import OF_PROBLEM, Estimate
 from mimo_torch.ofdm.slot import Slot, observe_slot

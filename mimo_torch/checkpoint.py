@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 
 FORMAT_VERSION = 1
 KEY = "mimo_torch"  # under which a Lightning checkpoint holds the same record

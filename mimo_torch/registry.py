@@ -12,7 +12,7 @@ from mimo_torch.baselines.somp import Somp
 from mimo_torch.beams.estimator import DETECTIONS, Beams
 from mimo_torch.beams.sharing.fixed import FixedSharing
 from mimo_torch.beams.sharing.learned import load_beam_sharing
-from mimo_torch.checks import InputError, one_of, whole
+from mimo_torch.errors import InputError, one_of, whole
 from mimo_torch.family import Family
 from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.batches import mapped, padded
 from mimo_torch.beams.estimator import Beams
 from mimo_torch.beams.memory import prediction
 from mimo_torch.beams.memory.forecast import forecast
@@ -18,14 +17,15 @@ from mimo_torch.beams.sharing.doppler import FixedDopplerSharing, load_doppler_s
 from mimo_torch.beams.state import TILE
 from mimo_torch.calls import CALLER, SlotLayout
 from mimo_torch.check.verdict import Verdict
-from mimo_torch.checks import InputError, number, one_of, whole, within_limit
+from mimo_torch.errors import InputError, number, one_of, whole, within_limit
+from mimo_torch.numerics.batches import mapped, padded
+from mimo_torch.numerics.precision import isolated
 from mimo_torch.ofdm.carrier_order import ORDERS
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import AUTO, as_tensor, holds, shape_of
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.schedule import tracked
 from mimo_torch.pipeline.tracking import Tracking
-from mimo_torch.precision import isolated
 from mimo_torch.registry import SLOT_ALGORITHMS, build_estimator
 
 

@@ -19,7 +19,7 @@ def pytest_addoption(parser):
 
 # Sionna is an extra.
 if find_spec("sionna") is None:
-    collect_ignore = ["test_sionna.py", "harness/evaluation/test_scenarios.py"]
+    collect_ignore = ["sionna_adapter/test_sionna.py", "harness/evaluation/test_scenarios.py"]
 
 
 @pytest.fixture

@@ -11,8 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map
 
 import mimo_torch
-from mimo_torch import Topology, blocks
+from mimo_torch import Topology
 from mimo_torch.joint.subspace import subspace
+from mimo_torch.numerics import blocks
 from mimo_torch.ofdm.observation import OracleObservation
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.pipeline import module as base

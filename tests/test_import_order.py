@@ -9,9 +9,10 @@ import mimo_torch
 PACKAGE = Path(mimo_torch.__file__).parent
 LAYERS = [
     *("harness", "sionna_adapter", "__init__", "tracker", "api", "calls", "registry"),
-    *("pipeline", "check", "baselines", "beams", "joint", "paper", "signals"),
+    *("pipeline", "check", "baselines", "beams", "joint", "paper"),
+    *("drift", "delays", "detection"),
     *("waveform", "channels", "family", "arrays", "ofdm"),
-    *("checkpoint", "precision", "batches", "blocks", "inverses", "complexmath", "checks"),
+    *("checkpoint", "numerics", "errors"),
 ]
 FRAMEWORKS = {"lightning", "hydra", "omegaconf", "matplotlib"}
 
@@ -40,3 +41,9 @@ def test_every_folder_is_shipped():
     folders = {path.parent.relative_to(PACKAGE.parent) for path in PACKAGE.rglob("__init__.py")}
     wanted = {".".join(folder.parts) for folder in folders} | {"mimo_torch.conf"}
     assert set(settings["tool"]["setuptools"]["packages"]) == wanted
+
+
+def test_the_tests_mirror_the_folders():
+    tests = Path(__file__).parent
+    for path in tests.rglob("test_*.py"):
+        assert (PACKAGE / path.parent.relative_to(tests)).is_dir(), f"{path} mirrors no folder"

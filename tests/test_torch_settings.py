@@ -15,8 +15,8 @@ from slot_links import dmrs, draw
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mimo_torch
-from mimo_torch.inverses import inverted, solution
-from mimo_torch.precision import full_precision
+from mimo_torch.numerics.inverses import inverted, solution
+from mimo_torch.numerics.precision import full_precision
 
 SLOT = draw(np.random.default_rng(0), dmrs(np.random.default_rng(0), 2, 48), (2, 4), spread=3)
 ALGOS = ["learned_beam_r", "joint_p", "mb_p"]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.checks import InputError, positive
+from mimo_torch.errors import InputError, positive
 
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mimo_torch.checks import InputError, whole, within_limit
+from mimo_torch.errors import InputError, whole, within_limit
 
 
 @dataclass(frozen=True, eq=False)

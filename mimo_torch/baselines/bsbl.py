@@ -5,7 +5,7 @@ from torch import Tensor
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import covariance_bits
-from mimo_torch.checks import whole
+from mimo_torch.errors import whole
 from mimo_torch.family import SymbolFamily, Traits
 from mimo_torch.joint.pilot_model import PilotModel
 from mimo_torch.ofdm.estimate import Estimate

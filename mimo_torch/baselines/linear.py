@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.checks import LIMITS, InputError, within_limit
-from mimo_torch.complexmath import TINY, energy, power
+from mimo_torch.delays.aliasing import alias_period
+from mimo_torch.delays.window import matched_filter, search
+from mimo_torch.errors import LIMITS, InputError, within_limit
 from mimo_torch.family import SymbolFamily, Traits
-from mimo_torch.inverses import inverted, solution
 from mimo_torch.joint.dense_fit import dense_pilot_fit, has_many_pilots
 from mimo_torch.joint.pilot_model import MANY_PILOTS, NOISE_FLOOR, PilotModel
+from mimo_torch.numerics.complexmath import TINY, energy, power
+from mimo_torch.numerics.inverses import inverted, solution
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import as_tensor, holds
 from mimo_torch.ofdm.lags import quadratic_forms, toeplitz
 from mimo_torch.ofdm.observation import Observation
-from mimo_torch.signals.aliasing import alias_period
-from mimo_torch.signals.window import matched_filter, search
 
 _NOISE_ITERATIONS = 30
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.baselines.least_squares import least_squares
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.family import SymbolFamily, Traits
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import has_values

@@ -7,11 +7,11 @@ symbol's common phase from whatever pilots it has.
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.drift.cdm_groups import cell_estimates
+from mimo_torch.drift.interpolation import straight_lines
+from mimo_torch.drift.readings import pilot_radio
+from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.cells import cell_estimates
-from mimo_torch.signals.interpolation import straight_lines
-from mimo_torch.signals.radio_readings import pilot_radio
 
 
 def plain_estimate(slot: Slot, noise_var: Tensor) -> tuple[Tensor, Tensor]:

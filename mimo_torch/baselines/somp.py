@@ -10,12 +10,12 @@ from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import covariance_bits
 from mimo_torch.baselines.least_squares import least_squares
-from mimo_torch.blocks import map_blocks
-from mimo_torch.checks import whole
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.errors import whole
 from mimo_torch.family import SymbolFamily, Traits
 from mimo_torch.joint.pilot_model import NOISE_FLOOR, PilotModel
 from mimo_torch.joint.profile import Dictionary, trace
+from mimo_torch.numerics.blocks import map_blocks
+from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.equations import pilot_equations

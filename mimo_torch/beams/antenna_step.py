@@ -14,8 +14,8 @@ from mimo_torch.beams.messages import (
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.prior import Detail, Prior
 from mimo_torch.beams.solvers import least_residual
-from mimo_torch.blocks import block_rows, even_slices
-from mimo_torch.complexmath import TINY
+from mimo_torch.numerics.blocks import block_rows, even_slices
+from mimo_torch.numerics.complexmath import TINY
 
 _EXCHANGES = 3
 

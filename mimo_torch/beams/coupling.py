@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.physics import FINE, Delays, Equations
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.numerics.complexmath import TINY, power
 
 _STEPS = 2  # delays a sample
 _MOST_LOAD = 0.8

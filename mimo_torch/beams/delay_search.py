@@ -11,12 +11,12 @@ from mimo_torch.beams.model.motion import Modes, modes_of
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.physics import Delays, Equations, Known, Steering
 from mimo_torch.beams.state import Channel, Problem, State
-from mimo_torch.complexmath import TINY, mean_power, phasor, power
+from mimo_torch.delays.aliasing import repeats
+from mimo_torch.delays.scan import scan_residual
+from mimo_torch.drift.model import Radio
+from mimo_torch.numerics.complexmath import TINY, mean_power, phasor, power
+from mimo_torch.numerics.statistics import masked_quantile
 from mimo_torch.ofdm.inputs import holds
-from mimo_torch.signals.aliasing import repeats
-from mimo_torch.signals.radio import Radio
-from mimo_torch.signals.scan import scan_residual
-from mimo_torch.signals.statistics import masked_quantile
 
 _NEGLIGIBLE = 0.2  # of the noise on one delay: the least power around a delay that keeps it
 _OUTSHONE = 0.02  # of the power around a delay: with less, it has to exceed the noise

@@ -13,7 +13,7 @@ from mimo_torch.beams.model.panel import Panel, directedness
 from mimo_torch.beams.prior import Detail, Prior
 from mimo_torch.beams.sharing.fixed import FixedSharing, Neighbours
 from mimo_torch.beams.state import Channel, Problem, State
-from mimo_torch.complexmath import TINY
+from mimo_torch.numerics.complexmath import TINY
 from mimo_torch.ofdm.inputs import holds
 
 _DIRECTED = 3.5  # deviations by which the beams' powers must differ for directions to be used

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import FLOAT_BITS
-from mimo_torch.batches import of_trials, updated, with_trials
 from mimo_torch.beams.data.cancellation import without_interferer
 from mimo_torch.beams.data.detection import decisions, soft_bits
 from mimo_torch.beams.data.refit import fit_data
@@ -20,17 +19,18 @@ from mimo_torch.beams.output import antenna_gains, as_estimate, noise_covariance
 from mimo_torch.beams.pilot_fit import fit_pilots
 from mimo_torch.beams.sharing.fixed import FixedSharing
 from mimo_torch.beams.state import Problem, State
-from mimo_torch.checks import whole
+from mimo_torch.delays.presence import with_data_of
+from mimo_torch.delays.window import FEWEST_PILOTS
+from mimo_torch.drift.motion import with_drift
+from mimo_torch.errors import whole
 from mimo_torch.family import SlotFamily, Traits
 from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot
+from mimo_torch.numerics.batches import of_trials, updated, with_trials
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.motion import with_drift
-from mimo_torch.signals.presence import with_data_of
-from mimo_torch.signals.window import FEWEST_PILOTS
 
 ROUNDS = 7
 DETECTIONS = 2

@@ -15,10 +15,10 @@ from mimo_torch.beams.model.motion import Modes
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.physics import Equations, Known, Steering
 from mimo_torch.beams.state import Channel, Problem, State
-from mimo_torch.complexmath import TINY, mean_power
+from mimo_torch.drift.model import GAIN
+from mimo_torch.numerics.complexmath import TINY, mean_power
+from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.inputs import holds
-from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.radio import GAIN
 
 _STRIDE = 1.3  # MacKay's step is lengthened by this power
 _SMALLEST_STEP, _LARGEST_STEP = 1e-2, 1e3

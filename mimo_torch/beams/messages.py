@@ -15,8 +15,8 @@ from torch import Tensor
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.prior import Detail, Prior, covariance, stokes_energy
 from mimo_torch.beams.solvers import conjugate_gradients
-from mimo_torch.complexmath import TINY, power, scaled
-from mimo_torch.inverses import hermitian_inverse
+from mimo_torch.numerics.complexmath import TINY, power, scaled
+from mimo_torch.numerics.inverses import hermitian_inverse
 
 _LEAST_SHARE = 1e-12
 _NEIGHBOURS = 4.0  # the most delays in a resolution cell, whose changes can add up

@@ -7,10 +7,10 @@ from mimo_torch.beams.fit import Fit
 from mimo_torch.beams.model.noise import learned_noise
 from mimo_torch.beams.pilot_fit import residual_rows
 from mimo_torch.beams.state import Problem, State
-from mimo_torch.blocks import allocate
-from mimo_torch.complexmath import power
+from mimo_torch.delays.window import fitted_windows, window_taps
+from mimo_torch.numerics.blocks import allocate
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.estimate import Estimate
-from mimo_torch.signals.window import fitted_windows, window_taps
 
 LARGEST_COVARIANCE = 512  # antennas
 _STRAY_ERROR, _STRAY_POWER = 0.5, 1e-3  # the shares of both that a window may leave out

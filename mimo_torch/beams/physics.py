@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.model.motion import Modes
-from mimo_torch.blocks import block_rows, even_slices
-from mimo_torch.complexmath import phasor, power
+from mimo_torch.drift.model import Radio
+from mimo_torch.numerics.blocks import block_rows, even_slices
+from mimo_torch.numerics.complexmath import phasor, power
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.lags import quadratic_forms
-from mimo_torch.signals.radio import Radio
 
 FINE = 32  # steps a sample, on which the delays lie
 _LEAST_BAND = 700  # carriers

@@ -6,21 +6,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import updated
 from mimo_torch.beams.delay_search import BRIEF, THOROUGH, Effort, fitted, sharpened, with_fit
 from mimo_torch.beams.fit import Fit, channel_of
 from mimo_torch.beams.model.calibration import Calibration, calibration_of
+from mimo_torch.beams.model.drift import first_radio, followed
 from mimo_torch.beams.model.motion import common_parts, first_spread, learned_spread
 from mimo_torch.beams.model.noise import Noise, learned_noise
-from mimo_torch.beams.model.radio import first_radio, followed
 from mimo_torch.beams.physics import Known
 from mimo_torch.beams.state import NOISE_FLOOR, Problem, State
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.delays.outliers import REPAIRS, jammed_pilots, loud
+from mimo_torch.delays.window import search_users
+from mimo_torch.drift.model import Radio
+from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import masked_quantile, median
 from mimo_torch.ofdm.inputs import holds
-from mimo_torch.signals.outliers import REPAIRS, jammed_pilots, loud
-from mimo_torch.signals.radio import Radio
-from mimo_torch.signals.statistics import masked_quantile, median
-from mimo_torch.signals.window import search_users
 
 _MOST_PASSES = 5
 _PROGRESS = 0.9  # of the noise: a pass that leaves more than this is the last but one

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.model.panel import Panel
-from mimo_torch.complexmath import power
+from mimo_torch.numerics.complexmath import power
 
 
 class Prior(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.ofdm.inputs import holds
 
 _MOST_STEPS = 16

@@ -12,16 +12,16 @@ from mimo_torch.beams.model.calibration import Calibration
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.physics import Known
-from mimo_torch.checks import within_limit
-from mimo_torch.complexmath import TINY, mean_power, power
+from mimo_torch.delays.aliasing import Separation, separation
+from mimo_torch.delays.presence import hidden_power
+from mimo_torch.drift.model import GAIN, Radio, band_position
+from mimo_torch.drift.motion import starts_group
+from mimo_torch.errors import within_limit
+from mimo_torch.numerics.complexmath import TINY, mean_power, power
+from mimo_torch.numerics.statistics import masked_mean, masked_quantile
+from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.aliasing import Separation, separation
-from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.motion import starts_group
-from mimo_torch.signals.presence import hidden_power
-from mimo_torch.signals.radio import GAIN, Radio, band_position
-from mimo_torch.signals.statistics import masked_mean, masked_quantile
 
 NOISE_FLOOR = 3e-7  # of the received power
 _STRONGER_QUARTER = 0.75  # the quantile that stands for the received power

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.channels.tr38901 import ON_CPU, seeded
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 
 
 class CodedLink(Protocol):

@@ -13,7 +13,7 @@ from mimo_torch.arrays.rules import SPEED_OF_LIGHT
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import Channel
 from mimo_torch.channels.scatterers import PointScatterers
-from mimo_torch.complexmath import power
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.window import DelayWindow
 
 

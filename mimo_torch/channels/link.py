@@ -10,8 +10,8 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import Channel, ChannelSource
-from mimo_torch.checks import InputError, number, one_of, whole, within_limit
-from mimo_torch.complexmath import energy
+from mimo_torch.errors import InputError, number, one_of, whole, within_limit
+from mimo_torch.numerics.complexmath import energy
 from mimo_torch.ofdm.observation import Observation, OracleObservation
 from mimo_torch.ofdm.pilots import PATTERNS, place_pilots
 from mimo_torch.ofdm.qam import Qam

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import phasor, power
+from mimo_torch.numerics.complexmath import phasor, power
 
 
 def moving_clusters(

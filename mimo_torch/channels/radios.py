@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import phasor
+from mimo_torch.numerics.complexmath import phasor
 from mimo_torch.ofdm.report import SYMBOL_TIME
 
 _BLOCK = 12  # carriers

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import Channel
-from mimo_torch.checks import InputError, number, one_of, whole
+from mimo_torch.errors import InputError, number, one_of, whole
 from mimo_torch.ofdm.window import DelayWindow
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import Channel
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.ofdm.window import DelayWindow
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from mimo_torch.arrays.rules import SPEED_OF_LIGHT
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import Channel
-from mimo_torch.checks import InputError, positive, whole
-from mimo_torch.complexmath import phasor, power
+from mimo_torch.errors import InputError, positive, whole
+from mimo_torch.numerics.complexmath import phasor, power
 from mimo_torch.ofdm.window import DelayWindow
 
 

@@ -14,7 +14,7 @@ from mimo_torch.channels.coded_links import CodedLink, sent_on
 from mimo_torch.channels.link import generator_of
 from mimo_torch.channels.radios import Radios
 from mimo_torch.channels.tr38901 import DelayLines, Drop, responses, seeded
-from mimo_torch.complexmath import power
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.qam import Qam
 
 _ERASED = 1e-3  # of the channel; Sionna's detector divides by it

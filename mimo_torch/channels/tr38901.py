@@ -15,7 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from mimo_torch.arrays.rules import SPEED_OF_LIGHT
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.base import Channel
-from mimo_torch.checks import InputError, one_of, positive
+from mimo_torch.errors import InputError, one_of, positive
 from mimo_torch.ofdm.window import DelayWindow
 
 _FREQUENCY = 3.5e9

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from mimo_torch.check.residual import independent_share, structured_power
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.detection.modulation import LOCKED, decisions, fourth_power
+from mimo_torch.detection.sample import Sample, fit_symbols, residual_of, spare_antennas, whitening
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import UNLIKELY, is_correlated, masked_mean
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.modulation import LOCKED, decisions, fourth_power
-from mimo_torch.signals.sample import Sample, fit_symbols, residual_of, spare_antennas, whitening
-from mimo_torch.signals.statistics import UNLIKELY, is_correlated, masked_mean
 
 _FEWEST_DATA = 16  # elements; fewer fall near some constellation by chance
 _SURE = 3.0  # the noise that several users' decisions stand clear of; wrong ones pass for error

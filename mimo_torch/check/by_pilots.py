@@ -7,15 +7,15 @@ from torch import Tensor
 
 from mimo_torch.check.by_data import symbol_errors
 from mimo_torch.check.residual import independent_share
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.delays.aliasing import separation
+from mimo_torch.delays.circle_model import CircleModel
+from mimo_torch.delays.scan import FEW_PILOTS, delay_range, scan
+from mimo_torch.delays.window import FEWEST_PILOTS, sampled
+from mimo_torch.detection.sample import combined, residual_of
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import RARE, UNLIKELY, chance_level, masked_mean
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.aliasing import separation
-from mimo_torch.signals.circle_model import CircleModel
-from mimo_torch.signals.sample import combined, residual_of
-from mimo_torch.signals.scan import FEW_PILOTS, delay_range, scan
-from mimo_torch.signals.statistics import RARE, UNLIKELY, chance_level, masked_mean
-from mimo_torch.signals.window import FEWEST_PILOTS, sampled
 
 _NOISE_MARGIN = 1.5  # the noise is itself a measurement
 _SCALE_DEVIATIONS = 2.5

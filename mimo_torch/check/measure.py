@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import updated
 from mimo_torch.check import by_pilots
 from mimo_torch.check.by_data import measure_by_data
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.delays.outliers import NOISIER, REPAIRS, jammed_pilots
+from mimo_torch.detection.sample import spaced_symbols
 from mimo_torch.family import Traits
+from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import is_correlated, masked_mean, median
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.outliers import NOISIER, REPAIRS, jammed_pilots
-from mimo_torch.signals.sample import spaced_symbols
-from mimo_torch.signals.statistics import is_correlated, masked_mean, median
 
 TOLERANCE = 3.3  # a little below the promised factor of 4, since the measurement scatters
 ROUNDING = 1e-6  # of the channel's power: an error this small is nobody's concern

@@ -7,8 +7,8 @@ gathers at some delays is error, whatever the noise variance and the modulation.
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, energy, power
-from mimo_torch.signals.statistics import (
+from mimo_torch.numerics.complexmath import TINY, energy, power
+from mimo_torch.numerics.statistics import (
     RARE,
     UNLIKELY,
     chance_level,

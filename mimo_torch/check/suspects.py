@@ -12,26 +12,11 @@ from mimo_torch.check import causes
 from mimo_torch.check.causes import Cause
 from mimo_torch.check.measure import Measured
 from mimo_torch.check.whole_taps import WholeTaps, common_taps
-from mimo_torch.complexmath import TINY, power
-from mimo_torch.family import Traits
-from mimo_torch.ofdm.estimate import Estimate
-from mimo_torch.ofdm.observation import Observation
-from mimo_torch.signals.aliasing import STEPS
-from mimo_torch.signals.circle_model import CircleModel
-from mimo_torch.signals.equalise import equalise, unexplained
-from mimo_torch.signals.modulation import read_symbols
-from mimo_torch.signals.modulation_fit import fit_modulation
-from mimo_torch.signals.outliers import find_outliers, loud, loud_carriers
-from mimo_torch.signals.scan import FEW_PILOTS, delay_range, signed_delays
-from mimo_torch.signals.statistics import (
-    RARE,
-    UNLIKELY,
-    chance_level,
-    masked_mean,
-    masked_quantile,
-    median,
-)
-from mimo_torch.signals.window import (
+from mimo_torch.delays.aliasing import STEPS
+from mimo_torch.delays.circle_model import CircleModel
+from mimo_torch.delays.outliers import find_outliers, loud, loud_carriers
+from mimo_torch.delays.scan import FEW_PILOTS, delay_range, signed_delays
+from mimo_torch.delays.window import (
     FEWEST_PILOTS,
     Searched,
     extent,
@@ -39,6 +24,21 @@ from mimo_torch.signals.window import (
     sampled,
     search,
 )
+from mimo_torch.detection.equalise import equalise, unexplained
+from mimo_torch.detection.modulation import read_symbols
+from mimo_torch.detection.modulation_fit import fit_modulation
+from mimo_torch.family import Traits
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import (
+    RARE,
+    UNLIKELY,
+    chance_level,
+    masked_mean,
+    masked_quantile,
+    median,
+)
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.observation import Observation
 
 WRONG_NOISE = 8.0  # a noise variance this many times another is not the same one
 _BETTER_FIT = 0.25  # nats a pilot

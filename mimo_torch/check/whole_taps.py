@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power
-from mimo_torch.inverses import inverted
+from mimo_torch.delays.window import sampled
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.inverses import inverted
+from mimo_torch.numerics.statistics import chance_level
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
-from mimo_torch.signals.statistics import chance_level
-from mimo_torch.signals.window import sampled
 
 _MOST_TAPS = 24
 _EXPLAINED = 0.3  # of the received power; a fit that leaves more shows nothing

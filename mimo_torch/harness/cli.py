@@ -15,7 +15,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.harness import terminal
 from mimo_torch.harness.user_config import (
     CONFIG_FOLDER,

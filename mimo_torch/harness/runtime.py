@@ -11,7 +11,7 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from mimo_torch.checks import InputError, one_of, whole
+from mimo_torch.errors import InputError, one_of, whole
 
 # At import, so that the processes of a sharded run are quiet too.
 for _name in ("lightning", "lightning.pytorch", "lightning.fabric"):

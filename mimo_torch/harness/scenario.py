@@ -22,10 +22,10 @@ from mimo_torch.channels.rayleigh import SparseRayleigh
 from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.scatterers import PointScatterers
 from mimo_torch.channels.tr38901 import Cdl, Urban
-from mimo_torch.checks import InputError, one_of, whole
-from mimo_torch.complexmath import power
+from mimo_torch.errors import InputError, one_of, whole
 from mimo_torch.harness.files.layout import RECORD_AXES, read_grid
 from mimo_torch.harness.files.reading import ArrayFile
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.carrier_order import ORDERS
 from mimo_torch.ofdm.inputs import AUTO, NUM_TAPS, QAM, as_tensor, checked_window
 from mimo_torch.ofdm.qam import Qam

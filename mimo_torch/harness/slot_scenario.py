@@ -8,7 +8,7 @@ from mimo_torch.channels.coded_links import CodedLink, KroneckerLink, Pusch
 from mimo_torch.channels.radios import Radios
 from mimo_torch.channels.slot_link import SlotLink
 from mimo_torch.channels.tr38901 import URBAN, DelayLines, Drop, require_sionna
-from mimo_torch.checks import number, one_of, positive, whole, within_limit
+from mimo_torch.errors import number, one_of, positive, whole, within_limit
 
 # The two users of NVIDIA's neural receiver, as in ``DelayLines``, and their DMRS ports.
 _TWO_LINES, _TWO_PORTS = (("B100", 100e-9, 400.0), ("C300", 300e-9, 100.0)), (0, 2)

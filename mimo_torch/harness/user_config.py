@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.harness.files.text import decoded, encoding
 
 _GROUPS = ("algo", "array", "channel", "trainer", "scenario", "plot", "mix", "variables")

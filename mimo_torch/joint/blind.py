@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from mimo_torch.blocks import map_blocks
-from mimo_torch.complexmath import TINY, phasor, power
 from mimo_torch.joint.soft import Symbols, soft_decisions, with_pilots
+from mimo_torch.numerics.blocks import map_blocks
+from mimo_torch.numerics.complexmath import TINY, phasor, power
 from mimo_torch.ofdm.observation import Observation
 
 _PADDING = 2  # of the FFT that finds the mean delay

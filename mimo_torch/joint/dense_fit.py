@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.blocks import map_blocks
-from mimo_torch.complexmath import TINY, power
 from mimo_torch.joint.pilot_model import (
     MANY_PILOTS,
     NOISE_FLOOR,
@@ -31,6 +29,8 @@ from mimo_torch.joint.subspace import (
     subspace,
     to_carriers,
 )
+from mimo_torch.numerics.blocks import map_blocks
+from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 

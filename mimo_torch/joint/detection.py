@@ -9,16 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, energy, power
+from mimo_torch.detection.equalise import equalise
 from mimo_torch.joint.blind import adjacent_products, blind_symbols
 from mimo_torch.joint.dense_fit import dense_pilot_fit
 from mimo_torch.joint.pilot_model import PilotModel
 from mimo_torch.joint.profile import Profile, trace, triangular_inverse
 from mimo_torch.joint.soft import Symbols, hard_decisions, soft_decisions, with_pilots
 from mimo_torch.joint.subspace import Subspace, subspace
+from mimo_torch.numerics.complexmath import TINY, energy, power
+from mimo_torch.numerics.statistics import chance_level, masked_quantile
 from mimo_torch.ofdm.observation import Observation
-from mimo_torch.signals.equalise import equalise
-from mimo_torch.signals.statistics import chance_level, masked_quantile
 
 _BEAMS = 12
 # With a window above this share of the carriers, they say too little about each other to start

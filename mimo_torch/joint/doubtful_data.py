@@ -9,19 +9,25 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, energy, power, scaled
+from mimo_torch.delays.window import sampled
+from mimo_torch.detection.data_gain import data_helped, pilot_scale
+from mimo_torch.detection.equalise import equalise, unexplained
+from mimo_torch.detection.modulation import (
+    LOCKED,
+    Modulation,
+    Reading,
+    nearest_points,
+    read_symbols,
+)
+from mimo_torch.detection.modulation_fit import fit_modulation
 from mimo_torch.joint.dense_fit import GAPPY_ITERATIONS, dense_fit
 from mimo_torch.joint.detection import Detection
 from mimo_torch.joint.soft import Symbols, with_pilots
+from mimo_torch.numerics.complexmath import TINY, energy, power, scaled
+from mimo_torch.numerics.statistics import chance_level, masked_mean, masked_quantile
+from mimo_torch.ofdm.error_terms import ErrorTerms, kept_error
 from mimo_torch.ofdm.estimate import Estimate, either
 from mimo_torch.ofdm.observation import Observation
-from mimo_torch.signals.data_gain import data_helped, pilot_scale
-from mimo_torch.signals.equalise import equalise, unexplained
-from mimo_torch.signals.error_terms import ErrorTerms, kept_error
-from mimo_torch.signals.modulation import LOCKED, Modulation, Reading, nearest_points, read_symbols
-from mimo_torch.signals.modulation_fit import fit_modulation
-from mimo_torch.signals.statistics import chance_level, masked_mean, masked_quantile
-from mimo_torch.signals.window import sampled
 
 _PASSES = 3
 _UNEVEN = 8.0  # times the usual limit of the noise, up to which a carrier may be kept

@@ -8,10 +8,10 @@ from torch import Tensor
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import FLOAT_BITS, covariance_bits
-from mimo_torch.batches import of_trials, with_trials
-from mimo_torch.blocks import even_slices
-from mimo_torch.checks import whole, within_limit
-from mimo_torch.complexmath import power
+from mimo_torch.delays.outliers import loud_carriers
+from mimo_torch.delays.window import sampled
+from mimo_torch.detection.modulation import Attempt, lowest_plain_order
+from mimo_torch.errors import whole, within_limit
 from mimo_torch.family import SymbolFamily
 from mimo_torch.joint.dense_fit import dense_fit, has_many_pilots
 from mimo_torch.joint.detection import Detection, Start, dense_start, detect, sparse_start
@@ -27,6 +27,9 @@ from mimo_torch.joint.pilot_model import (
     unjammed,
 )
 from mimo_torch.joint.subspace import subspace_size
+from mimo_torch.numerics.batches import of_trials, with_trials
+from mimo_torch.numerics.blocks import even_slices
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.estimate import (
     Estimate,
     either,
@@ -35,9 +38,6 @@ from mimo_torch.ofdm.estimate import (
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.qam import Qam
-from mimo_torch.signals.modulation import Attempt, lowest_plain_order
-from mimo_torch.signals.outliers import loud_carriers
-from mimo_torch.signals.window import sampled
 
 
 class JointData(SymbolFamily):

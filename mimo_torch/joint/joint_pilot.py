@@ -7,16 +7,16 @@ from torch import Tensor
 from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import covariance_bits
-from mimo_torch.checks import whole, within_limit
-from mimo_torch.complexmath import energy
+from mimo_torch.delays.presence import hidden_power
+from mimo_torch.errors import whole, within_limit
 from mimo_torch.family import SymbolFamily, Traits
 from mimo_torch.joint.dense_fit import dense_pilot_fit, has_many_pilots
 from mimo_torch.joint.pilot_model import MANY_PILOTS, PilotModel, pooled_model, unjammed
 from mimo_torch.joint.profile import Profile
+from mimo_torch.numerics.complexmath import energy
+from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
-from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.presence import hidden_power
 
 _ADAPTATION_ROUNDS = 2
 _POOLED_WEIGHT = 0.05  # of the array's profile in a local one, against up to 1 for local evidence

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.neighbourhood import Neighbourhood
-from mimo_torch.blocks import map_blocks
-from mimo_torch.complexmath import TINY, power, scaled
 from mimo_torch.joint.blind import adjacent_products, blind_symbols
 from mimo_torch.joint.local_fit import local_fit
 from mimo_torch.joint.soft import Symbols, hard_decisions, soft_decisions, with_pilots
+from mimo_torch.numerics.blocks import map_blocks
+from mimo_torch.numerics.complexmath import TINY, power, scaled
 from mimo_torch.ofdm.estimate import Estimate, either
 from mimo_torch.ofdm.observation import Observation
 

@@ -5,11 +5,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from mimo_torch.arrays.neighbourhood import Neighbourhood
-from mimo_torch.blocks import map_blocks
-from mimo_torch.complexmath import TINY, power, scaled
 from mimo_torch.joint.dense_fit import presence
 from mimo_torch.joint.soft import Symbols
 from mimo_torch.joint.subspace import Subspace, from_carriers, subspace, to_carriers
+from mimo_torch.numerics.blocks import map_blocks
+from mimo_torch.numerics.complexmath import TINY, power, scaled
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.window import DelayWindow

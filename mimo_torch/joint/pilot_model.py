@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.neighbourhood import Neighbourhood
-from mimo_torch.blocks import map_blocks
-from mimo_torch.checks import within_limit
-from mimo_torch.complexmath import TINY, energy, power, scaled
+from mimo_torch.delays.outliers import jammed_pilots, muted
+from mimo_torch.errors import within_limit
 from mimo_torch.joint.profile import (
     Dictionary,
     Evidence,
@@ -19,11 +18,12 @@ from mimo_torch.joint.profile import (
     learn_profile,
     refinement,
 )
+from mimo_torch.numerics.blocks import map_blocks
+from mimo_torch.numerics.complexmath import TINY, energy, power, scaled
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import has_values, holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.window import DelayWindow
-from mimo_torch.signals.outliers import jammed_pilots, muted
 
 # Noise is taken to be at least this share of the received power, which bounds condition numbers.
 NOISE_FLOOR = 1e-10

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power, scaled
-from mimo_torch.inverses import solution
+from mimo_torch.numerics.complexmath import TINY, power, scaled
+from mimo_torch.numerics.inverses import solution
 from mimo_torch.ofdm.lags import profile_lags, quadratic_forms, toeplitz
 
 _LARGEST_TABLE = 2**22  # elements

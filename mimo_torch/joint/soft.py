@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mimo_torch.detection.modulation import qam_posterior
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.qam import Qam
-from mimo_torch.signals.modulation import qam_posterior
 
 
 class Symbols(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mimo_torch.blocks import even_slices
+from mimo_torch.numerics.blocks import even_slices
 from mimo_torch.ofdm.window import DelayWindow
 
 # Slepian sequences past the window's width; each leaves about 8 dB less of a path outside.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mimo_torch.complexmath import TINY
+from mimo_torch.numerics.complexmath import TINY
 from mimo_torch.ofdm.qam import Qam
 
 SUREST = 40.0  # the largest soft bit

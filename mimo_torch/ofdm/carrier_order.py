@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import mapped
-from mimo_torch.complexmath import phasor
+from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.complexmath import phasor
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation, OracleObservation
 from mimo_torch.ofdm.slot import Slot

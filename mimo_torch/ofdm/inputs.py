@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mimo_torch.checks import InputError, one_of, positive, whole, within_limit
+from mimo_torch.errors import InputError, one_of, positive, whole, within_limit
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mimo_torch.checks import InputError, one_of, whole
+from mimo_torch.errors import InputError, one_of, whole
 from mimo_torch.ofdm.inputs import NUM_TAPS, as_tensor, checked_window
 
 PATTERNS = ("random", "uniform", "designed")

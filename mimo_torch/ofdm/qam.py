@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mimo_torch.checks import one_of
+from mimo_torch.errors import one_of
 
 ORDERS = (4, 16, 64, 256, 1024)
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from mimo_torch.batches import mapped, of_trials
-from mimo_torch.checks import InputError, one_of, whole, within_limit
+from mimo_torch.errors import InputError, one_of, whole, within_limit
+from mimo_torch.numerics.batches import mapped, of_trials
 from mimo_torch.ofdm.inputs import (
     AUTO,
     QAM,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mimo_torch.checks import LIMITS
-from mimo_torch.complexmath import phasor
+from mimo_torch.errors import LIMITS
+from mimo_torch.numerics.complexmath import phasor
 
 
 @dataclass(frozen=True)

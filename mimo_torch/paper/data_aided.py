@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.blocks import map_blocks
-from mimo_torch.checks import positive
-from mimo_torch.complexmath import TINY, energy, power
+from mimo_torch.errors import positive
 from mimo_torch.family import SymbolFamily, Traits
+from mimo_torch.numerics.blocks import map_blocks
+from mimo_torch.numerics.complexmath import TINY, energy, power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.coordinated import Coordinated

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from mimo_torch.complexmath import energy, power
+from mimo_torch.numerics.complexmath import energy, power
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.window import DelayWindow
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.blocks import cached_rows, even_slices
-from mimo_torch.complexmath import as_planes
+from mimo_torch.numerics.blocks import cached_rows, even_slices
+from mimo_torch.numerics.complexmath import as_planes
 
 
 class Path(NamedTuple):

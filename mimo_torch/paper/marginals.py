@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from mimo_torch.blocks import block_rows, even_slices
-from mimo_torch.complexmath import power
+from mimo_torch.numerics.blocks import block_rows, even_slices
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.paper.greedy import dependence_tolerance
 
 # Work doubles with each tap. Past this many, the first (strongest) picks count as active.

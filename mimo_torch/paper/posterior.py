@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power, scaled
+from mimo_torch.numerics.complexmath import TINY, power, scaled
 from mimo_torch.paper.equations import Equations
 from mimo_torch.paper.greedy import greedy_search
 from mimo_torch.paper.marginals import subset_marginals

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.posterior import CERTAIN, Search
 from mimo_torch.paper.pursuit import Pursuit

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from mimo_torch.blocks import map_blocks
-from mimo_torch.checks import number, positive, whole
-from mimo_torch.complexmath import power
+from mimo_torch.errors import number, positive, whole
+from mimo_torch.numerics.blocks import map_blocks
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.paper.equations import Equations
 from mimo_torch.paper.posterior import Posterior, Prior, Search

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, as_planes, power
+from mimo_torch.numerics.complexmath import TINY, as_planes, power
 from mimo_torch.ofdm.qam import Qam
 
 _LOWEST_EXPONENT = -60.0  # far below rounding, and above the slow subnormal numbers

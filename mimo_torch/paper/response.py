@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from mimo_torch.blocks import map_blocks
+from mimo_torch.numerics.blocks import map_blocks
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.paper.posterior import Posterior, placed

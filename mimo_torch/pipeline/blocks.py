@@ -7,9 +7,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import mapped, padded
-from mimo_torch.blocks import allocate, block_rows, even_slices, warm_heap
-from mimo_torch.complexmath import scaled
+from mimo_torch.numerics.batches import mapped, padded
+from mimo_torch.numerics.blocks import allocate, block_rows, even_slices, warm_heap
+from mimo_torch.numerics.complexmath import scaled
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.observation import Observation

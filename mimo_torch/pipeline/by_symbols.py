@@ -7,22 +7,22 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.batches import mapped, merged
-from mimo_torch.checks import InputError
-from mimo_torch.complexmath import power
+from mimo_torch.delays.window import find_windows, matched_filter, window_taps, windows_around
+from mimo_torch.drift.interpolation import across_time
+from mimo_torch.drift.readings import pilot_radio
+from mimo_torch.errors import InputError
 from mimo_torch.family import Family, SymbolFamily
+from mimo_torch.numerics.batches import mapped, merged
+from mimo_torch.numerics.complexmath import power
+from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import AUTO, QAM, holds, observe
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.ofdm.window import DelayWindow
+from mimo_torch.pipeline.misfit import expected_misfit
 from mimo_torch.pipeline.repair import repaired_estimate
-from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.interpolation import across_time
-from mimo_torch.signals.misfit import expected_misfit
-from mimo_torch.signals.radio_readings import pilot_radio
-from mimo_torch.signals.separation import separated
-from mimo_torch.signals.window import find_windows, matched_filter, window_taps, windows_around
+from mimo_torch.pipeline.separation import separated
 
 
 class SymbolOptions(NamedTuple):

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from mimo_torch.batches import updated
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.detection.sample import fit_symbols, residual_of
 from mimo_torch.family import Fitter
+from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import circular_mean, masked_mean
+from mimo_torch.ofdm.error_terms import ErrorTerms, kept_error
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.error_terms import ErrorTerms, kept_error
-from mimo_torch.signals.sample import fit_symbols, residual_of
-from mimo_torch.signals.statistics import circular_mean, masked_mean
 
 _LEAST_KEPT = 0.45  # of each user's pilots, for a start without the damaged elements
 _MOST_PASSES = 6

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import power
+from mimo_torch.delays.window import window_taps
 from mimo_torch.family import Fitter
+from mimo_torch.numerics.complexmath import power
+from mimo_torch.numerics.statistics import in_span
+from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.statistics import in_span
-from mimo_torch.signals.window import window_taps
 
 _SAME_BAND = 0.5  # the least overlap of two symbols' bands, over the narrower one
 

@@ -9,21 +9,21 @@ import torch
 from torch import Tensor, nn
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.batches import of_trials
-from mimo_torch.blocks import even_slices
-from mimo_torch.check.judge import Floored, judge
+from mimo_torch.check.self_check import Floored, judge
 from mimo_torch.check.verdict import Verdict
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.family import Family
+from mimo_torch.numerics.batches import of_trials
+from mimo_torch.numerics.blocks import even_slices
+from mimo_torch.numerics.precision import has_double, isolated
 from mimo_torch.ofdm.estimate import Estimate, as_slot, of_antennas
 from mimo_torch.ofdm.inputs import has_values
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.blocks import in_blocks, rescaled, slot_width, unit_blocks
 from mimo_torch.pipeline.by_symbols import SymbolOptions
+from mimo_torch.pipeline.report import report_of
 from mimo_torch.pipeline.slots import fit_slot, fit_symbol
-from mimo_torch.precision import has_double, isolated
-from mimo_torch.signals.report import report_of
 
 _EXPLAINED = 3  # doubtful problems of one call whose cause is looked for
 _CHECKED_ANTENNAS = 32  # about so many of each carrier's antennas are in the check's sample

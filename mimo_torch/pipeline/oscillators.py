@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import updated
-from mimo_torch.complexmath import TINY, energy, phasor, power
+from mimo_torch.detection.sample import fit_symbols, residual_of, spare_antennas, thinned
 from mimo_torch.family import Fitter
+from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.complexmath import TINY, energy, phasor, power
+from mimo_torch.numerics.statistics import RARE, chance_level, masked_mean
+from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.sample import fit_symbols, residual_of, spare_antennas, thinned
-from mimo_torch.signals.statistics import RARE, chance_level, masked_mean
 
 _MOST_PASSES = 3
 _WORTHWHILE = 1.5  # times the scatter that noise gives the phases

@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import of_trials, updated, with_trials
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.delays.window import sampled, window_taps
+from mimo_torch.detection.sample import Sample
+from mimo_torch.drift.cdm_groups import cell_estimates
 from mimo_torch.family import Fitter
+from mimo_torch.numerics.batches import of_trials, updated, with_trials
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import masked_quantile
 from mimo_torch.ofdm.estimate import OF_ALL_USERS, Estimate
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.cells import cell_estimates
-from mimo_torch.signals.misfit import data_misfits, expected_misfit, second_is_better
-from mimo_torch.signals.sample import Sample
-from mimo_torch.signals.statistics import masked_quantile
-from mimo_torch.signals.window import sampled, window_taps
+from mimo_torch.pipeline.misfit import data_misfits, expected_misfit, second_is_better
 
 _BLOCK = 12  # carriers of a resource block
 _GROUPS = (1, 2, 3, 4, 6, 8, 16)  # resource blocks that may share a precoder

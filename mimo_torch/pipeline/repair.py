@@ -3,15 +3,15 @@
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.batches import of_trials, with_trials
+from mimo_torch.delays import outliers
+from mimo_torch.delays.outliers import Outliers
 from mimo_torch.family import SymbolFamily
+from mimo_torch.numerics.batches import of_trials, with_trials
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import has_values, holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.window import DelayWindow
 from mimo_torch.pipeline.settings import with_settings
-from mimo_torch.signals import outliers
-from mimo_torch.signals.outliers import Outliers
 
 
 def repaired_estimate(

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import mapped, merged, of_trials, padded
 from mimo_torch.beams.memory.recall import Memory
-from mimo_torch.complexmath import power
+from mimo_torch.numerics.batches import mapped, merged, of_trials, padded
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.estimate import OF_ALL_USERS, Estimate
 from mimo_torch.ofdm.report import Report
 from mimo_torch.ofdm.slot import Slot

@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.batches import merged, of_trials, with_trials
-from mimo_torch.complexmath import phasor
+from mimo_torch.delays.window import find_windows, matched_filter, sampled
+from mimo_torch.detection.equalise import equalise
+from mimo_torch.detection.modulation_fit import fit_modulation
 from mimo_torch.family import SymbolFamily
+from mimo_torch.numerics.batches import merged, of_trials, with_trials
+from mimo_torch.numerics.complexmath import phasor
 from mimo_torch.ofdm.estimate import Estimate, of_antennas
 from mimo_torch.ofdm.inputs import has_values
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.window import DelayWindow
-from mimo_torch.signals.equalise import equalise
-from mimo_torch.signals.modulation_fit import fit_modulation
-from mimo_torch.signals.window import find_windows, matched_filter, sampled
 
 _CLEAR = 0.2  # the variance below which an equalised symbol can stand in for a pilot
 

@@ -9,24 +9,24 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.batches import merged, of_trials, updated
-from mimo_torch.blocks import even_slices
+from mimo_torch.delays.window import window_taps
+from mimo_torch.detection.detector import with_soft_bits
+from mimo_torch.detection.sample import with_symbols
+from mimo_torch.drift.motion import with_drift
 from mimo_torch.family import Family, SlotFamily, SymbolFamily
+from mimo_torch.numerics.batches import merged, of_trials, updated
+from mimo_torch.numerics.blocks import even_slices
 from mimo_torch.ofdm.estimate import Estimate, as_symbol, side_by_side
 from mimo_torch.ofdm.inputs import has_values, holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.by_symbols import SymbolOptions, by_symbols, check_streams
-from mimo_torch.pipeline.floor import as_plain, is_behind_plain, without_failures
 from mimo_torch.pipeline.gaps import across_gaps, filled
 from mimo_torch.pipeline.hops import by_hops
+from mimo_torch.pipeline.ls_fallback import as_plain, is_behind_plain, without_failures
 from mimo_torch.pipeline.oscillators import across_oscillators
 from mimo_torch.pipeline.pieces import by_pieces
 from mimo_torch.pipeline.repair import repaired_estimate
-from mimo_torch.signals.detector import with_soft_bits
-from mimo_torch.signals.motion import with_drift
-from mimo_torch.signals.sample import with_symbols
-from mimo_torch.signals.window import window_taps
 
 Result = TypeVar("Result")
 

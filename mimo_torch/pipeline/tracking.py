@@ -12,22 +12,22 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.batches import updated
 from mimo_torch.beams.estimator import Beams
 from mimo_torch.beams.memory.recall import Memory, Recalled, best_of, recalled, where_it_helps
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.check.causes import Cause
-from mimo_torch.check.judge import Floored, judge
+from mimo_torch.check.self_check import Floored, judge
+from mimo_torch.detection.detector import with_soft_bits
+from mimo_torch.detection.sample import with_symbols
+from mimo_torch.drift.motion import with_drift
+from mimo_torch.numerics.batches import updated
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.by_symbols import SymbolOptions
-from mimo_torch.pipeline.floor import without_failures
+from mimo_torch.pipeline.ls_fallback import without_failures
+from mimo_torch.pipeline.report import report_of
 from mimo_torch.pipeline.slots import by_layout, fit_slot
-from mimo_torch.signals.detector import with_soft_bits
-from mimo_torch.signals.motion import with_drift
-from mimo_torch.signals.report import report_of
-from mimo_torch.signals.sample import with_symbols
 
 _NOTICEABLE = 0.1  # of the noise: with more error in the channel, the data are detected again
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 
 _DIGITS = 4  # to which two coordinates agree, relative to the array's size, if they are the same
 

@@ -10,12 +10,12 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.baselines.oracle import OracleLs
 from mimo_torch.channels.coded_links import sent_with
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
+from mimo_torch.numerics.precision import isolated
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import AUTO, spread
 from mimo_torch.ofdm.slot import Slot, observe_slot
 from mimo_torch.pipeline.by_symbols import SymbolOptions, check_streams
-from mimo_torch.precision import isolated
 from mimo_torch.registry import build_estimator
 from mimo_torch.sionna_adapter.arrays import layout_of
 

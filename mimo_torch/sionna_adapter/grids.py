@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mimo_torch.channels.coded_links import sent_on
 from mimo_torch.channels.tr38901 import ON_CPU
-from mimo_torch.checks import InputError, whole
+from mimo_torch.errors import InputError, whole
 
 
 def sent_of(resource_grid: Any) -> Tensor:

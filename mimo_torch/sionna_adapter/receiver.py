@@ -8,9 +8,9 @@ from sionna.phy.channel import time_to_ofdm_channel
 from sionna.phy.nr import PUSCHReceiver, PUSCHTransmitter
 from torch import Tensor
 
-from mimo_torch.checks import InputError, one_of
+from mimo_torch.errors import InputError, one_of
+from mimo_torch.numerics.precision import isolated
 from mimo_torch.ofdm.estimate import Estimate
-from mimo_torch.precision import isolated
 from mimo_torch.registry import ALGORITHMS
 from mimo_torch.sionna_adapter.decoder import BlockDecoder
 from mimo_torch.sionna_adapter.estimator import SionnaEstimator

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.batches import of_trials, updated
+from mimo_torch.detection.detector import Detector
 from mimo_torch.family import Fitter, SlotFamily
+from mimo_torch.numerics.batches import of_trials, updated
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.slot import Slot
@@ -19,7 +20,6 @@ from mimo_torch.pipeline.blocks import rescaled, unit_blocks
 from mimo_torch.pipeline.by_symbols import SymbolOptions
 from mimo_torch.pipeline.module import Pipeline
 from mimo_torch.pipeline.slots import fit_slot
-from mimo_torch.signals.detector import Detector
 from mimo_torch.sionna_adapter.decoder import BlockDecoder, Progress
 
 _FIRST_ROUNDS, _MOST_ROUNDS = 2, 6  # of detection and decoding under one estimate

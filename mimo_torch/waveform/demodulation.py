@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import torch
 
-from mimo_torch.checks import InputError, within_limit
+from mimo_torch.errors import InputError, within_limit
 from mimo_torch.waveform.diagnosis import check_prefix, clipped_share, why_nothing
 from mimo_torch.waveform.frame import Frame
 from mimo_torch.waveform.recording import Recording

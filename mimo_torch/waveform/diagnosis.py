@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.waveform.frame import Frame
 from mimo_torch.waveform.recording import Recording, of_unit_size, power
 from mimo_torch.waveform.search import Located, aligned, slots_in

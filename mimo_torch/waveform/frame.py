@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.fft
 
-from mimo_torch.checks import InputError, whole
+from mimo_torch.errors import InputError, whole
 
 WIDEST = 192  # carriers by which a slot is found; more cost time, and are rarely needed
 _LARGEST_FFT = 2**16

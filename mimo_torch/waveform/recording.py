@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 
 _BLOCK = 2**22  # values that are held at once, and share an estimate of the DC
 _LEAST_BLOCK = 2**16  # samples

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.waveform.demodulation import Demodulated, described, located
 from mimo_torch.waveform.frame import Frame
 from mimo_torch.waveform.recording import Recording

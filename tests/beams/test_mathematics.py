@@ -18,8 +18,8 @@ from mimo_torch.beams.prior import Detail, Prior, covariance, stokes_energy
 from mimo_torch.beams.sharing.fixed import FixedSharing
 from mimo_torch.beams.sharing.learned import LearnedBeamSharing
 from mimo_torch.beams.state import Problem
+from mimo_torch.detection.equalise import equalise_users
 from mimo_torch.ofdm.slot import observe_slot
-from mimo_torch.signals.equalise import equalise_users
 
 
 class KeepThePrior(FixedSharing):

@@ -20,9 +20,9 @@ from mimo_torch.beams.model.noise import learned_noise, spiked
 from mimo_torch.beams.physics import FINE, Delays
 from mimo_torch.beams.pilot_fit import fit_pilots
 from mimo_torch.beams.state import Problem
+from mimo_torch.detection.detector import cavity
+from mimo_torch.detection.modulation import Modulation
 from mimo_torch.ofdm.slot import observe_slot
-from mimo_torch.signals.detector import cavity
-from mimo_torch.signals.modulation import Modulation
 
 
 def pilots_fit(slot):

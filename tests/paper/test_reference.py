@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from simulate import complex_normal, simulate
 
 import mimo_torch
-from mimo_torch import Topology, blocks
+from mimo_torch import Topology
+from mimo_torch.numerics import blocks
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.paper import marginals
 from mimo_torch.paper.data_aided import RELIABLE_FRACTION

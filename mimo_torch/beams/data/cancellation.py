@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import updated
 from mimo_torch.beams.data.interferer import Residual, find_interferer
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.delays.outliers import NOISIER
+from mimo_torch.detection.sample import fit_symbols, residual_of
 from mimo_torch.family import Fitter
+from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import in_span, is_correlated, masked_mean, median
+from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.outliers import NOISIER
-from mimo_torch.signals.sample import fit_symbols, residual_of
-from mimo_torch.signals.statistics import in_span, is_correlated, masked_mean, median
 
 _STRONG = 10.0  # times the noise, in its main direction
 _FEWEST_ELEMENTS = 96

@@ -1,6 +1,6 @@
 """Detect all users' data softly, so that it can serve as pilots.
 
-It takes one step of the expectation propagation in ``signals/detector.py``, on the fit's own form
+It takes one step of the expectation propagation in ``detection/detector.py``, on the fit's own form
 of the channel, and with data that need not be QAM. A decoder's bits enter as a prior.
 """
 
@@ -9,21 +9,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import mapped
-from mimo_torch.beams.data.spill import spill_of
+from mimo_torch.beams.data.ici import spill_of
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.physics import Known, normal_equations
 from mimo_torch.beams.state import Channel, Problem
-from mimo_torch.complexmath import TINY, energy, power
+from mimo_torch.detection.detector import RESOLUTION, cavity
+from mimo_torch.detection.equalise import Equalised, equalise_users
+from mimo_torch.detection.modulation import Modulation, Reading, nearest_points, read_symbols
+from mimo_torch.detection.modulation_fit import users_modulation
+from mimo_torch.drift.readings import efficiency
+from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.complexmath import TINY, energy, power
+from mimo_torch.numerics.statistics import RARE, chance_level, masked_mean, masked_quantile
 from mimo_torch.ofdm.bits import soft_bits_of_users, soft_symbols
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.detector import RESOLUTION, cavity
-from mimo_torch.signals.equalise import Equalised, equalise_users
-from mimo_torch.signals.modulation import Modulation, Reading, nearest_points, read_symbols
-from mimo_torch.signals.modulation_fit import users_modulation
-from mimo_torch.signals.radio_readings import efficiency
-from mimo_torch.signals.statistics import RARE, chance_level, masked_mean, masked_quantile
 
 _REACH = 0.03  # of the mean squared distance to the nearest point
 _NEXT_NEAREST = 4.0  # times the least wobble on a carrier: such symbols are always within reach

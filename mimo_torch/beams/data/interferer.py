@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mimo_torch.complexmath import TINY, phasor, power
-from mimo_torch.signals.modulation import fourth_power, read_symbols
-from mimo_torch.signals.modulation_fit import fit_modulation
-from mimo_torch.signals.statistics import circular_mean, masked_mean
+from mimo_torch.detection.modulation import fourth_power, read_symbols
+from mimo_torch.detection.modulation_fit import fit_modulation
+from mimo_torch.numerics.complexmath import TINY, phasor, power
+from mimo_torch.numerics.statistics import circular_mean, masked_mean
 
 _DIRECTIONS = 8  # of the whole band; the local one is sought among them
 _SLOPES = 13

@@ -6,26 +6,26 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import updated
 from mimo_torch.beams.data.detection import Detected, as_pilots, detect, linear_view
 from mimo_torch.beams.data.trust import on_pilot_scale, safer_of
 from mimo_torch.beams.delay_search import ON_DATA, fitted, sharpened, with_fit
 from mimo_torch.beams.directions import BeamMap, beam_round, opened, solving_rounds
 from mimo_torch.beams.fit import Fit, channel_of, revised
+from mimo_torch.beams.model.drift import course_of, followed
 from mimo_torch.beams.model.motion import first_spread
-from mimo_torch.beams.model.radio import course_of, followed
 from mimo_torch.beams.output import as_estimate
 from mimo_torch.beams.pilot_fit import with_spread
 from mimo_torch.beams.sharing.fixed import FixedSharing
 from mimo_torch.beams.state import Problem, State
-from mimo_torch.complexmath import power
+from mimo_torch.detection.sample import spare_antennas, with_symbols
+from mimo_torch.drift.jumps import jump_readings
+from mimo_torch.drift.model import GAIN, Radio, Readings
+from mimo_torch.drift.motion import change_of, measured_drift, since_pilots
+from mimo_torch.drift.readings import blind_readings, decided_readings
+from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.complexmath import power
+from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.inputs import holds
-from mimo_torch.signals.motion import change_of, measured_drift, since_pilots
-from mimo_torch.signals.radio import GAIN, Radio, Readings
-from mimo_torch.signals.radio_readings import blind_readings, decided_readings
-from mimo_torch.signals.sample import spare_antennas, with_symbols
-from mimo_torch.signals.statistics import masked_mean
-from mimo_torch.signals.stray_symbols import jump_readings
 
 _MOST_PASSES = 8
 _SPREAD_MARGIN = 1.3  # over the spread that the data show

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import mapped, padded
 from mimo_torch.beams.data.detection import Detected
 from mimo_torch.beams.state import Channel, Problem, State
-from mimo_torch.complexmath import TINY, mean_power, power
-from mimo_torch.signals.data_gain import data_helped, pilot_scale
-from mimo_torch.signals.error_terms import kept_error
-from mimo_torch.signals.sample import carrier_stride
-from mimo_torch.signals.statistics import masked_mean
+from mimo_torch.detection.data_gain import data_helped, pilot_scale
+from mimo_torch.detection.sample import carrier_stride
+from mimo_torch.numerics.batches import mapped, padded
+from mimo_torch.numerics.complexmath import TINY, mean_power, power
+from mimo_torch.numerics.statistics import masked_mean
+from mimo_torch.ofdm.error_terms import kept_error
 
 # A symbol's doubt, over the mean squared distance to the nearest point:
 _DECODED, _UNDECODED = 0.1, 0.3

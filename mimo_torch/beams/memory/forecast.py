@@ -6,16 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import mapped
-from mimo_torch.beams.memory.looks import radio_factor
 from mimo_torch.beams.memory.prediction import predicted
 from mimo_torch.beams.memory.recall import Memory, antenna_factor
 from mimo_torch.beams.memory.record import Looks, Record
+from mimo_torch.beams.memory.snapshots import radio_factor
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.sharing.doppler import FixedDopplerSharing
-from mimo_torch.complexmath import phasor, power
-from mimo_torch.signals.radio import time_correlation
-from mimo_torch.signals.statistics import in_span, masked_mean
+from mimo_torch.drift.model import time_correlation
+from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.complexmath import phasor, power
+from mimo_torch.numerics.statistics import in_span, masked_mean
 
 _RATES = 1025
 _UNSTEADY = 0.6  # the jump from which a radio is taken out of the looks

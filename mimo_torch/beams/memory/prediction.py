@@ -9,9 +9,9 @@ from torch import Tensor
 from mimo_torch.beams.memory.spectrum import Past, extrapolated, learned_spectrum
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.sharing.doppler import FixedDopplerSharing
-from mimo_torch.complexmath import TINY, power
-from mimo_torch.inverses import hermitian_inverse, inverted
-from mimo_torch.signals.statistics import in_span
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.inverses import hermitian_inverse, inverted
+from mimo_torch.numerics.statistics import in_span
 
 TILE = 16  # places; the cost of a delay is cubic in places times looks
 _EDGE_MARGIN = 1.1  # over the largest eigenvalue that noise gives

@@ -7,23 +7,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import mapped, of_trials, with_trials
 from mimo_torch.beams.estimator import Beams
-from mimo_torch.beams.memory.looks import Look, look_at
 from mimo_torch.beams.memory.record import Record, with_look
+from mimo_torch.beams.memory.snapshots import Look, look_at
 from mimo_torch.beams.memory.window import Joined, Setting, window_fit, within_reach
 from mimo_torch.beams.model.calibration import Calibration, calibration_of
 from mimo_torch.beams.model.noise import Noise, learned_noise
 from mimo_torch.beams.model.panel import Panel
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.delays.aliasing import separation
+from mimo_torch.delays.presence import presence
+from mimo_torch.delays.scan import delay_range
+from mimo_torch.delays.window import window_taps
+from mimo_torch.numerics.batches import mapped, of_trials, with_trials
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import in_span, masked_mean
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.signals.aliasing import separation
-from mimo_torch.signals.presence import presence
-from mimo_torch.signals.scan import delay_range
-from mimo_torch.signals.statistics import in_span, masked_mean
-from mimo_torch.signals.window import window_taps
 
 _WORTHWHILE = 0.9  # of the error of the slot alone
 _LOOSE = 1.2  # the factor within which an estimate knows its own error

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.beams.memory.looks import Look, aligned, radio_factor
+from mimo_torch.beams.memory.snapshots import Look, aligned, radio_factor
 from mimo_torch.beams.physics import Delays
-from mimo_torch.complexmath import TINY, power
-from mimo_torch.signals.aliasing import STEPS
-from mimo_torch.signals.statistics import masked_mean
+from mimo_torch.delays.aliasing import STEPS
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import masked_mean
 
 LOOKS = 16
 _SAME = 0.7  # two looks that are further apart are not joined

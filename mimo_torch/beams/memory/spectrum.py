@@ -16,9 +16,9 @@ from torch import Tensor
 
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.sharing.doppler import WIDTHS, DopplerGraph, FixedDopplerSharing
-from mimo_torch.blocks import block_rows, even_slices
-from mimo_torch.complexmath import phasor
-from mimo_torch.inverses import hermitian_inverse
+from mimo_torch.numerics.blocks import block_rows, even_slices
+from mimo_torch.numerics.complexmath import phasor
+from mimo_torch.numerics.inverses import hermitian_inverse
 
 ROUNDS = 5
 SHIFTS = 48  # cells of Doppler, from minus to plus half a turn in one usual gap between looks

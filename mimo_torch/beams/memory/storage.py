@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import mapped
 from mimo_torch.beams.memory.recall import Memory
 from mimo_torch.beams.model.panel import Panel
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
+from mimo_torch.numerics.batches import mapped
 
 FORMAT_VERSION = 1
 _KIND = "mimo_torch.Tracker"

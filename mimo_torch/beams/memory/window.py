@@ -18,20 +18,20 @@ from mimo_torch.beams.delay_search import (
 )
 from mimo_torch.beams.directions import BeamMap, beam_round, opened, solving_rounds
 from mimo_torch.beams.fit import Fit
-from mimo_torch.beams.memory.looks import corrections, radio_factor
 from mimo_torch.beams.memory.record import LOOKS, Map, Record
+from mimo_torch.beams.memory.snapshots import corrections, radio_factor
 from mimo_torch.beams.model.motion import MOST_MODES, modes_of
 from mimo_torch.beams.model.noise import Noise
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.physics import FINE, Delays, Equations, Known
 from mimo_torch.beams.sharing.fixed import FixedSharing, blurred
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.delays.aliasing import repeats
+from mimo_torch.delays.scan import scan
+from mimo_torch.delays.window import sampled
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import RARE, in_span, masked_mean
+from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.inputs import holds
-from mimo_torch.signals.aliasing import repeats
-from mimo_torch.signals.error_terms import ErrorTerms
-from mimo_torch.signals.scan import scan
-from mimo_torch.signals.statistics import RARE, in_span, masked_mean
-from mimo_torch.signals.window import sampled
 
 # Radians of Doppler spread that a window spans. Few looks each get a mode; over more of them, the
 # modes follow only the shorter span.

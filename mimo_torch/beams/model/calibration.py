@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.batches import mapped, updated
 from mimo_torch.beams.model.panel import Panel
-from mimo_torch.complexmath import TINY, phasor, power
-from mimo_torch.signals.scan import taper
-from mimo_torch.signals.statistics import RARE, chance_level, circular_mean, median
+from mimo_torch.delays.scan import taper
+from mimo_torch.numerics.batches import mapped, updated
+from mimo_torch.numerics.complexmath import TINY, phasor, power
+from mimo_torch.numerics.statistics import RARE, chance_level, circular_mean, median
 
 _DELAYS = 32  # of each user, around its strongest ones
 _USERS = 4

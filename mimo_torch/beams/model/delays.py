@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.physics import FINE, Delays
-from mimo_torch.complexmath import TINY, power
-from mimo_torch.signals.aliasing import STEPS
-from mimo_torch.signals.scan import signed_delays
-from mimo_torch.signals.statistics import in_span
-from mimo_torch.signals.window import after_gap, extent
+from mimo_torch.delays.aliasing import STEPS
+from mimo_torch.delays.scan import signed_delays
+from mimo_torch.delays.window import after_gap, extent
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import in_span
 
 _MOST_DELAYS = 1024
 _MANY_CELLS = 160  # a resolution cell gets two delays; past this many cells, one and a third

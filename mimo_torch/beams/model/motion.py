@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, energy, power
-from mimo_torch.inverses import solution
-from mimo_torch.signals.radio import time_correlation
+from mimo_torch.drift.model import time_correlation
+from mimo_torch.numerics.complexmath import TINY, energy, power
+from mimo_torch.numerics.inverses import solution
 
 _FIRST_SPREADS = 0.06, 0.01  # of a slot with several dense pilot symbols, and with one
 _USUAL_SYMBOLS = 14

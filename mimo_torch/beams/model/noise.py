@@ -5,9 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.numerics.complexmath import TINY, power
+from mimo_torch.numerics.statistics import (
+    RARE,
+    chance_level,
+    is_correlated,
+    masked_quantile,
+    median,
+)
 from mimo_torch.ofdm.inputs import holds
-from mimo_torch.signals.statistics import RARE, chance_level, is_correlated, masked_quantile, median
 
 _MARGIN = 1.35  # over the largest eigenvalue that white noise gives
 _FEWEST_ROWS = 30  # with fewer, a path that the fit has missed passes for an interferer

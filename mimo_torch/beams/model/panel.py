@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.complexmath import TINY, phasor, power
+from mimo_torch.numerics.complexmath import TINY, phasor, power
 
 OVERSAMPLING = 3  # beams for each antenna of an axis
 _UNSTRUCTURED_TILE = 64  # without a geometry, tiles only bound the noise covariance

@@ -15,7 +15,7 @@ from torch.nn.functional import silu
 from mimo_torch.beams.sharing.fixed import LARGEST_STEP, blurred, log_ratio
 from mimo_torch.beams.sharing.learned import Linear
 from mimo_torch.checkpoint import load
-from mimo_torch.checks import whole
+from mimo_torch.errors import whole
 
 WIDTHS = (0.25, 1.0, 3.0)  # rms, in cells of Doppler
 _SHIFT, _BEAMS, _ALL = -3, (-2, -1), (-3, -2, -1)

@@ -12,7 +12,7 @@ from mimo_torch.beams.prior import Detail, Prior
 from mimo_torch.beams.sharing.features import COUNTS, Polarisations, adjacent, features, leanings
 from mimo_torch.beams.sharing.fixed import FixedSharing, Neighbours, Pools, Steps
 from mimo_torch.checkpoint import load
-from mimo_torch.checks import whole
+from mimo_torch.errors import whole
 
 _MESSAGE = 8  # numbers that a cell tells its neighbours, and that it remembers for the next round
 _PUREST = 0.998  # the longest Stokes vector, which leaves the other polarisation 30 dB weaker

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_torch.checks import InputError, one_of, whole
+from mimo_torch.errors import InputError, one_of, whole
 from mimo_torch.harness.captures.sent import has_references, read_sent
 from mimo_torch.harness.files.layout import SLOT_AXES, SYMBOL_AXES, Layout, read_grid
 from mimo_torch.harness.files.reading import ArrayFile

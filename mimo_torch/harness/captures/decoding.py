@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.harness.captures.contents import Capture
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import observe_slot

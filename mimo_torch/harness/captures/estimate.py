@@ -12,10 +12,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from mimo_torch.api import estimate, estimate_slot
-from mimo_torch.batches import mapped
-from mimo_torch.blocks import even_slices
 from mimo_torch.check.verdict import PoorFitWarning, recounted
-from mimo_torch.checks import InputError, number, one_of, whole
+from mimo_torch.detection.modulation import Modulation, nearest_points
+from mimo_torch.errors import InputError, number, one_of, whole
 from mimo_torch.harness.captures.contents import Capture, read_capture
 from mimo_torch.harness.captures.decoding import block_decoder, transport_blocks
 from mimo_torch.harness.captures.recordings import holds_samples, read_recording
@@ -25,10 +24,11 @@ from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.harness.files.writing import atomically, check_writable, write_arrays
 from mimo_torch.harness.scenario import algorithm_options, complex_dtype, plain
 from mimo_torch.harness.terminal import progress
+from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.blocks import even_slices
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import as_tensor
 from mimo_torch.pipeline.blocks import joined
-from mimo_torch.signals.modulation import Modulation, nearest_points
 from mimo_torch.tracker import Tracker
 
 _CHUNK_SAMPLES = 2**21

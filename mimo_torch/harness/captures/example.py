@@ -9,7 +9,7 @@ from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.clusters import Clusters
 from mimo_torch.channels.link import Link
 from mimo_torch.channels.rayleigh import SparseRayleigh
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.harness.captures.example_recording import write_recording
 from mimo_torch.harness.files.writing import write_arrays
 from mimo_torch.ofdm.inputs import NUM_TAPS, QAM

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.harness.files.writing import atomically, write_arrays
 
 _FFT_SIZE, _PREFIX, _SAMPLE_RATE = 256, 18, 7.68e6

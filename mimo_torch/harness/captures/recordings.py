@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mimo_torch.checks import InputError, number, positive, whole
+from mimo_torch.errors import InputError, number, positive, whole
 from mimo_torch.harness.captures.contents import SETTINGS, Capture, Timebase
 from mimo_torch.harness.captures.decoding import BLOCK_SETTINGS
 from mimo_torch.harness.files.layout import SLOT_AXES, Layout

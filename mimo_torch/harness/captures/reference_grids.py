@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mimo_torch.checks import InputError, within_limit
+from mimo_torch.errors import InputError, within_limit
 
 _BLOCK = 12  # carriers
 _HEARD = 0.25  # of the power that the pilots promise for the data

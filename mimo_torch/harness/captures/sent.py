@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.harness.captures.reference_grids import from_indices, with_data_marked
 from mimo_torch.harness.files.layout import Layout, parsed_axes
 from mimo_torch.harness.files.reading import ArrayFile

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mimo_torch.baselines.oracle import OracleLs
 from mimo_torch.channels.link import Link, Trials
-from mimo_torch.checks import one_of
+from mimo_torch.errors import one_of
 from mimo_torch.harness.evaluation import metrics
 from mimo_torch.harness.reports import pictures
 from mimo_torch.harness.scenario import build_link, configured_estimator

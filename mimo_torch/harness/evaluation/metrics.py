@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mimo_torch.blocks import map_blocks
 from mimo_torch.channels.link import Trials, per_antenna
-from mimo_torch.complexmath import energy, power
+from mimo_torch.numerics.blocks import map_blocks
+from mimo_torch.numerics.complexmath import energy, power
 from mimo_torch.ofdm.estimate import Estimate
 
 SUCCESS_NMSE = 0.1  # the paper's -10 dB

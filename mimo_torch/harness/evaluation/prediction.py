@@ -11,11 +11,11 @@ from torch import Tensor
 from mimo_torch.channels.link import generator_of
 from mimo_torch.channels.tr38901 import Drop, require_sionna, responses, seeded
 from mimo_torch.check.verdict import PoorFitWarning
-from mimo_torch.checks import InputError, number, one_of, positive, whole, within_limit
-from mimo_torch.complexmath import power
+from mimo_torch.errors import InputError, number, one_of, positive, whole, within_limit
 from mimo_torch.harness.evaluation.experiment import as_columns, clock
 from mimo_torch.harness.scenario import algorithm_options, complex_dtype
 from mimo_torch.harness.slot_scenario import decibels, model_of, panel_of
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.registry import SLOT_ALGORITHMS
 from mimo_torch.tracker import Tracker
 

@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from mimo_torch.checks import InputError, whole
+from mimo_torch.errors import InputError, whole
 from mimo_torch.harness.evaluation import metrics
 from mimo_torch.harness.evaluation.experiment import Experiment, SymbolExperiment
 from mimo_torch.harness.evaluation.prediction import REPEATING, PredictionExperiment

@@ -10,18 +10,18 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from mimo_torch.batches import mapped
 from mimo_torch.channels.coded_links import Pusch
 from mimo_torch.channels.slot_link import SlotLink, SlotTrial
 from mimo_torch.channels.tr38901 import ON_CPU
 from mimo_torch.check.verdict import PoorFitWarning
-from mimo_torch.checks import InputError, one_of
-from mimo_torch.complexmath import power
+from mimo_torch.errors import InputError, one_of
 from mimo_torch.harness.evaluation.experiment import as_columns, clock
 from mimo_torch.harness.evaluation.metrics import OF_SLOT
 from mimo_torch.harness.reports import pictures
 from mimo_torch.harness.scenario import algorithm_options, complex_dtype
 from mimo_torch.harness.slot_scenario import build_slot_link
+from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot, observe_slot
 from mimo_torch.pipeline.by_symbols import SymbolOptions

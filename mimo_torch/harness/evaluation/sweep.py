@@ -16,7 +16,7 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.harness.files.results import ERROR_FILE, Result, is_finished
 from mimo_torch.harness.reports.report import report, run_table
 from mimo_torch.harness.scenario import plain

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mimo_torch.checks import InputError, within_limit
+from mimo_torch.errors import InputError, within_limit
 from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.harness.files.variable import joined
 

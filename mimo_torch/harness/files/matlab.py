@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mimo_torch.checks import within_limit
+from mimo_torch.errors import within_limit
 from mimo_torch.harness.files.variable import MATLAB_TYPES, Variable, array_variable, not_numbers
 
 

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from mimo_torch.checks import InputError, within_limit
+from mimo_torch.errors import InputError, within_limit
 from mimo_torch.harness.files.other_formats import unreadable_archive
 from mimo_torch.harness.files.variable import Variable, array_variable
 

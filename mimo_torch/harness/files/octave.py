@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mimo_torch.checks import LIMITS, within_limit
+from mimo_torch.errors import LIMITS, within_limit
 from mimo_torch.harness.files.text import decoded
 from mimo_torch.harness.files.variable import Variable, array_variable, not_numbers, range_variable
 

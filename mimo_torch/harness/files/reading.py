@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mimo_torch.checks import InputError, within_limit
+from mimo_torch.errors import InputError, within_limit
 from mimo_torch.harness.files.hdf5 import list_hdf5
 from mimo_torch.harness.files.matlab import is_mat_v4, list_mat, list_mat_v4
 from mimo_torch.harness.files.numpy_files import list_npy, list_npz

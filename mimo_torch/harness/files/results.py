@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 from mimo_torch.harness.files.writing import atomically
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_torch.checks import InputError, one_of, whole, within_limit
+from mimo_torch.errors import InputError, one_of, whole, within_limit
 from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.harness.files.variable import joined
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_torch.checks import InputError
+from mimo_torch.errors import InputError
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 MATLAB_TYPES = {"double": "c16", "single": "c8", "logical": "?"} | {

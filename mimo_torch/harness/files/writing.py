@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mimo_torch.checks import InputError, one_of
+from mimo_torch.errors import InputError, one_of
 
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
 _LARGEST_V5_VARIABLE = 2**31 - 1024  # bytes

@@ -7,10 +7,10 @@ import torch
 from matplotlib.figure import Figure
 from scipy.signal.windows import hann
 
+from mimo_torch.detection.modulation import Modulation, nearest_points
 from mimo_torch.harness.evaluation.metrics import decibels
+from mimo_torch.numerics.statistics import in_span
 from mimo_torch.ofdm.qam import Qam
-from mimo_torch.signals.modulation import Modulation, nearest_points
-from mimo_torch.signals.statistics import in_span
 
 _MOST_USERS, _MOST_POINTS, _MOST_LINES = 8, 3000, 8
 _RANGE_DB = 40

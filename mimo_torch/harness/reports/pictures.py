@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.link import Link, Trials
-from mimo_torch.complexmath import power
 from mimo_torch.harness.evaluation.metrics import antenna_nmse, decibels
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.paper.coordinated import Coordinated
 from mimo_torch.paper.data_aided import DataAided

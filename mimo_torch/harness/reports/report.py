@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mimo_torch.checks import InputError, one_of
+from mimo_torch.errors import InputError, one_of
 from mimo_torch.harness.evaluation.metrics import OF_SLOT, mean_nmse, paired_gain, weights
 from mimo_torch.harness.files.results import (
     ERROR_FILE,

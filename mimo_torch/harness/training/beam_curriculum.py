@@ -16,7 +16,7 @@ from mimo_torch.channels.clusters import Clusters
 from mimo_torch.channels.link import SPLITS, generator_of
 from mimo_torch.channels.radios import Radios
 from mimo_torch.channels.tr38901 import Drop, responses, seeded
-from mimo_torch.complexmath import phasor, power
+from mimo_torch.numerics.complexmath import phasor, power
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.ofdm.window import DelayWindow

@@ -14,15 +14,15 @@ from mimo_torch.beams.pilot_fit import fit_pilots
 from mimo_torch.beams.sharing.fixed import FixedSharing
 from mimo_torch.beams.sharing.learned import LearnedBeamSharing
 from mimo_torch.beams.state import Problem, State
-from mimo_torch.blocks import even_slices, warm_heap
 from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.tr38901 import require_sionna
-from mimo_torch.checks import InputError, whole
-from mimo_torch.complexmath import power
+from mimo_torch.errors import InputError, whole
 from mimo_torch.harness.scenario import build_link
 from mimo_torch.harness.training.base import Training
 from mimo_torch.harness.training.beam_curriculum import BeamCurriculum, Lesson
 from mimo_torch.harness.training.muon import Muon
+from mimo_torch.numerics.blocks import even_slices, warm_heap
+from mimo_torch.numerics.complexmath import power
 
 _PARTS = 2
 

@@ -11,7 +11,7 @@ from mimo_torch.channels.link import SPLITS, Link, Trials
 from mimo_torch.channels.rayleigh import SparseRayleigh
 from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.scatterers import PointScatterers
-from mimo_torch.checks import InputError, positive, whole
+from mimo_torch.errors import InputError, positive, whole
 from mimo_torch.harness.scenario import build_link
 
 _VALIDATION_SHARE = 0.2  # of a recording, taken from its end

@@ -14,14 +14,14 @@ from mimo_torch.beams.memory.prediction import TILE, Compressed, compressed
 from mimo_torch.beams.memory.spectrum import extrapolated, learned_spectrum
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.sharing.doppler import FixedDopplerSharing, LearnedDopplerSharing
-from mimo_torch.blocks import warm_heap
 from mimo_torch.channels.link import SPLITS, generator_of
 from mimo_torch.channels.moving import moving_clusters
 from mimo_torch.channels.tr38901 import Drop, require_sionna, responses, seeded
-from mimo_torch.checks import InputError, whole
-from mimo_torch.complexmath import power
+from mimo_torch.errors import InputError, whole
 from mimo_torch.harness.training.base import Training
 from mimo_torch.harness.training.muon import Muon
+from mimo_torch.numerics.blocks import warm_heap
+from mimo_torch.numerics.complexmath import power
 
 _PANELS = [
     *[(2, 4, 4)] * 3,

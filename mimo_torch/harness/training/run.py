@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from omegaconf import DictConfig
 
 from mimo_torch.checkpoint import load, read_checkpoint
-from mimo_torch.checks import InputError, number, one_of, positive, whole
+from mimo_torch.errors import InputError, number, one_of, positive, whole
 from mimo_torch.harness.files.results import write_json
 from mimo_torch.harness.runtime import flattened, make_trainer, run_folder, tensorboard
 from mimo_torch.harness.scenario import plain
@@ -17,7 +17,7 @@ from mimo_torch.harness.training.base import MONITOR
 from mimo_torch.harness.training.beams import BeamTraining
 from mimo_torch.harness.training.doppler import DopplerTraining
 from mimo_torch.harness.training.sharing import SharingTraining
-from mimo_torch.precision import full_precision
+from mimo_torch.numerics.precision import full_precision
 
 _MODELS: dict[str, Any] = {
     "network": SharingTraining,

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy
 
 from mimo_torch.channels.link import Trials
-from mimo_torch.checks import whole
-from mimo_torch.complexmath import energy, power
+from mimo_torch.errors import whole
 from mimo_torch.harness.training.base import Training
 from mimo_torch.harness.training.curriculum import Curriculum
+from mimo_torch.numerics.complexmath import energy, power
 from mimo_torch.paper.coordinated import Coordinated
 from mimo_torch.paper.equations import pilot_equations
 from mimo_torch.paper.sharing.learned import LearnedSharing

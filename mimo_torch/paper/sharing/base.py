@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.checks import whole
+from mimo_torch.errors import whole
 from mimo_torch.paper.equations import Equations
 from mimo_torch.paper.posterior import Posterior, Prior
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.complexmath import power
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.paper.sharing.base import FirstSearch, Sharing
 
 

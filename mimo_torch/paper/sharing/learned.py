@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.checkpoint import load
-from mimo_torch.checks import whole
-from mimo_torch.complexmath import TINY, power
+from mimo_torch.errors import whole
+from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.paper.sharing.base import ROUNDS, FirstSearch
 from mimo_torch.paper.sharing.marginal import MarginalSharing
 

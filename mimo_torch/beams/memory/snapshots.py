@@ -1,0 +1,168 @@
+"""A *look* is one user's channel as one slot shows it, with the noise not yet filtered out.
+
+Looks are averaged, not estimates: an estimate has dropped the weak paths, which add up over slots.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mimo_torch.detection.detector import Detector
+from mimo_torch.detection.sample import residual_of
+from mimo_torch.numerics.complexmath import TINY, phasor, power
+from mimo_torch.numerics.statistics import in_span, masked_mean
+from mimo_torch.ofdm.bits import symbols_of_users
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.inputs import holds
+from mimo_torch.ofdm.slot import Slot
+
+_PRIOR_WEIGHT = 100.0  # of no correction, in units of the noise
+_FINE = 4  # delays a sample, among which a shift is first looked for
+_FEWEST_CARRIERS = 6  # that two responses share, for an alignment
+
+
+class Look(NamedTuple):
+    """The first axis is the users of all trials.
+
+    Attributes:
+        seen: complex ``[users, carriers, antennas]``; between the pilots, the estimate.
+        weights: ``[users, carriers]``, its precision.
+        estimate: like ``seen``, the slot's own.
+        error: ``[users, carriers]``, the variance of that estimate.
+        symbol: ``[users]``, the time in the slot that it stands for.
+        course: complex ``[users, symbols, carriers]``, each symbol's common factor on it.
+    """
+
+    seen: Tensor
+    weights: Tensor
+    estimate: Tensor
+    error: Tensor
+    symbol: Tensor
+    course: Tensor
+
+    @property
+    def band(self) -> Tensor:
+        """bool ``[users, carriers]``."""
+        return in_span(self.weights > 0)
+
+    def divided(self, factor: Tensor) -> "Look":
+        """By complex ``factor [users, carriers]``, which moves into the ``course``."""
+        inverse, level = factor.reciprocal()[..., None], power(factor)
+        parts = self.seen * inverse, self.weights * level, self.estimate * inverse
+        return Look(*parts, self.error / level, self.symbol, self.course * factor[:, None])
+
+
+def look_at(slot: Slot, estimate: Estimate[Tensor]) -> Look:
+    """The estimate's mean over the slot, plus what its residual shows of each user."""
+    (known, pull), cfr = _known(slot, estimate), estimate.cfr
+    times = known.any(-1).any(1).any(0).nonzero()[:, 0].tolist()
+    energy, noise_var = power(known), estimate.noise_var.mean(1)[:, None, None].clamp_min(TINY)
+    shares = energy.sum(-1) / energy.sum((2, 3))[..., None].clamp_min(TINY)
+    symbol = (shares.double() * torch.arange(shares.shape[-1], device=cfr.device)).sum(-1)
+    middle = cfr.take_along_dim(symbol.round().long()[..., None, None, None], 3)
+    level = power(middle).sum(2) * in_span((known != 0).any(2))[:, :, None]
+    noise = noise_var / (energy * level).sum((2, 3))[..., None].clamp_min(TINY)
+    course = _course((cfr * middle.conj()).sum(2), level, shares, noise)
+
+    cfr, sent = cfr[:, :, :, times], (known * course)[:, :, times]
+    own = torch.einsum("butk,buatk->buka", (shares[..., None] / course)[:, :, times], cfr)
+    residual = residual_of(slot.on_symbols(times), cfr, known[:, :, times])
+    gradient = torch.einsum("butk,batk->buka", sent.conj(), residual)
+    if pull is not None:  # soft symbols lean towards the noise, and this takes that back out
+        pull = (pull * course.conj()[:, :, None] * course[:, None]).sum(3)
+        gradient = gradient - torch.einsum("buvk,bvka->buka", pull, own)
+    total = power(sent).sum(2)
+    seen = own + gradient / total.clamp_min(TINY)[..., None]
+    error = torch.einsum("but,butk->buk", shares, estimate.error_var.mean(2))
+    return Look(*(x.flatten(0, 1) for x in (seen, total / noise_var, own, error, symbol, course)))
+
+
+def _known(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor | None]:
+    """The pilots with any soft symbols; and the covariance of those, with two axes of users."""
+    if estimate.llr is None or estimate.qam is None or not holds(slot.is_data):
+        return slot.clear_pilots, None
+    mean, variance = symbols_of_users(estimate.llr, estimate.qam)
+    regression = Detector.of(slot, estimate).regression(mean, variance)
+    return mean.where(slot.is_data, slot.pilots), regression * (variance * slot.is_data)[:, :, None]
+
+
+def _course(products: Tensor, levels: Tensor, shares: Tensor, noise: Tensor) -> Tensor:
+    """The gain, phase and small slope of each symbol that fit ``products = course levels``.
+
+    Each of the three is dropped as far as ``noise`` explains its change over the symbols.
+    """
+    place, products = _position(products), products * (levels > 0)
+    lever = place - masked_mean(place, levels)[..., None]
+    along = products * products.sum(-1, keepdim=True).sgn().conj()
+    slope = (along.imag * lever).sum(-1) / (along.real * lever**2).sum(-1).abs().clamp_min(TINY)
+    slope = slope.clamp(-math.pi, math.pi)
+    factor = (products * phasor(-slope[..., None] * lever)).sum(-1) / levels.sum(-1).clamp_min(TINY)
+    factor = factor.where(factor != 0, 1)
+    values = torch.stack([factor.abs().log(), factor.angle(), slope])
+    values = values - (values * shares).sum(-1, keepdim=True)
+    size = (values**2 * shares).sum(-1, keepdim=True)
+    size[2] *= masked_mean(lever**2, levels)
+    gain, phase, slope = (values * (1 - noise / size.clamp_min(TINY)).clamp_min(0))[..., None]
+    return gain.exp() * phasor(phase + slope * lever)
+
+
+def radio_factor(radio: Tensor, like: Tensor) -> Tensor:
+    """complex ``[..., carriers]`` of ``radio [..., 3]``: a log gain, a phase and a slope.
+
+    ``like`` is complex, with the carriers last.
+    """
+    gain, phase, slope = radio[..., None].unbind(-2)
+    return (gain.exp() * phasor(phase + slope * _position(like).double())).to(like.dtype)
+
+
+class Alignment(NamedTuple):
+    """``radio [users, 3]`` takes one response to another; ``apart [users]`` is what it leaves.
+
+    That is relative to their power. Where they do not ``overlap [users]``, both are 0.
+    """
+
+    radio: Tensor
+    apart: Tensor
+    overlap: Tensor
+
+
+def aligned(earlier: Tensor, later: Tensor, band: Tensor) -> Alignment:
+    """For complex ``[users, carriers, antennas]``, on the bool ``band [users, carriers]``."""
+    products = ((later * earlier.conj()).sum(-1) * band).to(torch.complex128)
+    before, after = ((power(x).sum(-1) * band).sum(-1).double() for x in (earlier, later))
+    size, place = _FINE * band.shape[-1], _position(products)
+    peak = power(torch.fft.fft(products, size)).argmax(-1)
+    slope = ((peak + size // 2) % size - size // 2).double() * (2 * math.pi / _FINE)
+    lever = place - masked_mean(place, products.abs())[:, None]
+    for _ in range(2):  # Newton's steps
+        along = products * phasor(-slope[:, None] * place)
+        along = along * along.sum(-1, keepdim=True).sgn().conj()
+        step = (along.imag * lever).sum(-1) / (along.real * lever**2).sum(-1).clamp_min(TINY)
+        slope = slope + step.clamp(-1, 1)
+    total = (products * phasor(-slope[:, None] * place)).sum(-1)
+    overlap = (band.sum(-1) >= min(_FEWEST_CARRIERS, band.shape[-1])) & (before * after > 0)
+    radio = torch.stack([(after / before).log() / 2, total.angle(), slope], -1)
+    apart = 2 * (1 - total.abs() / (before * after).sqrt())
+    return Alignment(radio.where(overlap[:, None], 0), apart.where(overlap, 0), overlap)
+
+
+def corrections(seen: Tensor, fitted: Tensor, weights: Tensor) -> Tensor:
+    """``[users, looks, 3]``: the small radio that takes each ``fitted`` look to the one ``seen``.
+
+    Both are complex ``[users, looks, carriers, antennas]``.
+    """
+    level = power(fitted).sum(-1) * weights
+    miss, place = (seen * fitted.conj()).sum(-1) * weights - level, _position(level)
+    centre = masked_mean(place, level)
+    lever = place - centre[..., None]
+    common = miss.sum(-1) / (level.sum(-1) + _PRIOR_WEIGHT)
+    slope = (miss.imag * lever).sum(-1) / ((level * lever**2).sum(-1) + _PRIOR_WEIGHT)
+    return torch.stack([common.real, common.imag - slope * centre, slope], -1).clamp(-1, 1).double()
+
+
+def _position(like: Tensor) -> Tensor:
+    """Each carrier of the last axis, from -1/2 to 1/2."""
+    carriers = like.shape[-1]
+    return torch.arange(carriers, device=like.device, dtype=like.real.dtype) / carriers - 0.5

@@ -1,0 +1,1 @@
+"""Where the power lies in delay: scans, aliases, the window, absent users and outliers."""

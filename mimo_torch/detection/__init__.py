@@ -1,0 +1,1 @@
+"""From a channel estimate to symbols: equalisers, the modulation, and soft bits."""

@@ -1,0 +1,1 @@
+"""What changes from symbol to symbol: a user's common gain, phase and timing, and its motion."""

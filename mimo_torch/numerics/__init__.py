@@ -1,0 +1,1 @@
+"""Tools that know nothing of channels: batches, blocks, complex arithmetic and statistics."""

@@ -1,0 +1,110 @@
+"""The floor: where a fit fails, or does worse than the plain estimate, return the plain one."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mimo_torch.baselines.plain import plain_estimate
+from mimo_torch.delays.presence import presence, with_data_of
+from mimo_torch.delays.window import window_taps
+from mimo_torch.detection.sample import Sample, spaced_symbols, with_symbols
+from mimo_torch.family import Fitter
+from mimo_torch.numerics.batches import mapped, merged, updated
+from mimo_torch.numerics.complexmath import power
+from mimo_torch.numerics.statistics import masked_mean
+from mimo_torch.ofdm.error_terms import ErrorTerms
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.slot import Slot
+from mimo_torch.pipeline.misfit import data_misfits, second_is_better
+
+_WITNESSES, _PER_USER = 8, 4  # antennas on which the two are compared
+
+
+def without_failures(fit: Fitter, slot: Slot) -> tuple[Estimate[Tensor], Tensor]:
+    """``fit(slot)``, and bool ``[trials]`` where it failed: those get zeros, and harm no other."""
+    try:
+        estimate = fit(slot)
+    except torch.linalg.LinAlgError:
+        if len(slot.y) == 1:
+            return _nothing(slot), slot.is_data.new_ones(1)
+        halves = slice(len(slot.y) // 2), slice(len(slot.y) // 2, None)
+        parts = [(half, without_failures(fit, slot.select(half))) for half in halves]
+        estimate = merged(len(slot.y), [(half, part[0]) for half, part in parts])
+        return estimate, torch.cat([part[1] for _, part in parts])
+    sums = (x.flatten(1).sum(1) for x in (estimate.cfr, estimate.error_var, estimate.noise_var))
+    failed = ~sum(total.abs() for total in sums).isfinite()  # type: ignore[union-attr]
+    return updated(failed, lambda _, slot: _nothing(slot), estimate, slot), failed
+
+
+def is_behind_plain(slot: Slot, estimate: Estimate[Tensor]) -> Tensor:
+    """bool ``[trials]``, judged by the data, which the plain estimate has not seen."""
+    count = max(_WITNESSES, _PER_USER * slot.pilots.shape[1])
+    few = slice(None, None, max(1, slot.y.shape[1] // count) | 1)
+    slot = replace(
+        with_data_of(slot, presence(slot, estimate)[0]), y=slot.y[:, few], noise_var=None
+    )
+    covariance = (
+        None if estimate.noise_covariance is None else estimate.noise_covariance[:, few, few]
+    )
+    estimate = replace(
+        estimate,
+        cfr=estimate.cfr[:, :, few],
+        noise_var=estimate.noise_var[:, few],
+        noise_covariance=covariance,
+    )
+    plain = _plain(slot, estimate.noise_var.mean(1))[0]
+    left, free = data_misfits(Sample(slot, spaced_symbols(slot)), (estimate, plain))
+    return second_is_better(left, free)
+
+
+def as_plain(estimate: Estimate[Tensor], slot: Slot, detect: bool) -> Estimate[Tensor]:
+    """In place of ``estimate``. Its error is what it leaves of the data beyond the noise."""
+    guess = estimate.noise_var.mean(1)
+    plain, noise_gain = _plain(slot, guess)
+    left, free = data_misfits(Sample(slot), (plain, plain))
+    misfit = (left[0].sum(-1) / free.sum(-1).clamp_min(1)).where(free.any(-1), guess)
+    noise_var = (misfit / (1 + noise_gain.sum(1))).minimum(guess)
+    passed = noise_gain * noise_var[:, None]
+    # The residual cannot tell a rough channel from noise, so at least half of it counts.
+    level = masked_mean(power(plain.cfr).mean(2).flatten(2), slot.is_sent.flatten(2))
+    share = level / level.sum(1, keepdim=True).clamp_min(torch.finfo(level.dtype).tiny)
+    rough = ((misfit - noise_var).maximum(misfit / 2) - passed.sum(1)).clamp_min(0)[:, None] * share
+    error = ErrorTerms(passed, unseen=rough).total()[..., None, None, None]
+    first, length = (
+        torch.full_like(level, -(slot.y.shape[-1] // 2)).long(),
+        torch.full_like(level, slot.y.shape[-1]).long(),
+    )
+    if slot.num_taps is not None:
+        first, length = (
+            torch.full_like(first, slot.first_tap or 0),
+            torch.full_like(first, slot.num_taps),
+        )
+    plain = replace(
+        plain,
+        cir=window_taps(plain.cfr, first, length),
+        error_var=error.expand_as(plain.cfr),
+        noise_var=noise_var[:, None].expand_as(estimate.noise_var),
+        first_tap=first,
+        num_taps=length,
+    )
+    if estimate.noise_covariance is not None:
+        plain = replace(plain, noise_covariance=plain.noise_var.to(plain.cfr.dtype).diag_embed())
+    return mapped(Tensor.contiguous, with_symbols(slot, plain, detect))
+
+
+def _plain(slot: Slot, noise_var: Tensor) -> tuple[Estimate[Tensor], Tensor]:
+    """With ``noise_var [trials]`` taken on trust; and its noise gain."""
+    cfr, noise_gain = plain_estimate(slot, noise_var)
+    error_var = (noise_gain * noise_var[:, None])[..., None, None, None].expand_as(cfr)
+    estimate = Estimate(cfr, cfr[..., :1], error_var, noise_var[:, None].expand(slot.y.shape[:2]))
+    return estimate, noise_gain
+
+
+def _nothing(slot: Slot) -> Estimate[Tensor]:
+    cfr = slot.y.new_zeros(*slot.pilots.shape[:2], *slot.y.shape[1:])
+    ones, received = torch.ones_like(slot.is_data[:, :, 0, 0]).long(), power(slot.y).mean((2, 3))
+    error_var = received[:, None, :, None, None].expand_as(cfr)
+    return Estimate(
+        cfr, cfr[..., :1], error_var, received, first_tap=0 * ones, num_taps=ones, qam=4 * ones
+    )

@@ -1,1 +1,0 @@
-"""What the families share: the scan of delays, aliases, modulation, motion and outliers."""
