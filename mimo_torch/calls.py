@@ -9,7 +9,7 @@ from torch import Tensor
 from mimo_torch.arrays.rules import auto_rounds
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.errors import InputError, one_of, whole
-from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.ofdm.carrier_order import ORDERS, slot_to_increasing_order, to_fft_order
 from mimo_torch.ofdm.estimate import OF_PROBLEM, Estimate
 from mimo_torch.ofdm.slot import Slot, observe_slot
@@ -57,7 +57,7 @@ class SlotLayout:
             if name not in OF_PROBLEM:
                 values = values.unflatten(1 if name == "noise_var" else 2, self.array)
             arrays[name] = values.reshape((*self.leading, *values.shape[1:]))
-        report = mapped(lambda values: values.reshape(*self.leading, -1), result.report)
+        report = map_tensors(lambda values: values.reshape(*self.leading, -1), result.report)
         return Estimate(**arrays, report=report)
 
 
@@ -79,7 +79,7 @@ def chosen_rounds(
 
 
 def like_input(y: Any, estimate: Estimate[Tensor]) -> Estimate[Any]:
-    return estimate if isinstance(y, Tensor) else mapped(Tensor.numpy, estimate)
+    return estimate if isinstance(y, Tensor) else map_tensors(Tensor.numpy, estimate)
 
 
 def antenna_axes(shape: tuple[int, ...], topology: Topology | None) -> int:

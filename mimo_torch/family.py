@@ -23,7 +23,7 @@ class Traits(NamedTuple):
     trusts_data: bool = False  # it takes every other carrier for QAM of the told order
     resolves_aliases: bool = False  # it does not choose its delays by the pilots alone
     scans_delays: bool = False  # it searches the whole circle of delays itself
-    adapts: bool = False  # to outliers, pieces and a floor; the references stay as defined
+    adapts: bool = False  # to outliers, pieces and plain LS; references stay as defined
     is_local: bool = False  # it works by neighbour exchanges, so a far antenna must not steer it
     interpolates: bool = False  # across carriers, which is best for delays near zero
     fits_told_sparsity: bool = False  # it fits that many taps, if the pilots allow

@@ -18,7 +18,7 @@ from mimo_torch.beams.state import TILE
 from mimo_torch.calls import CALLER, SlotLayout
 from mimo_torch.check.verdict import Verdict
 from mimo_torch.errors import InputError, number, one_of, whole, within_limit
-from mimo_torch.numerics.batches import mapped, padded
+from mimo_torch.numerics.batches import map_tensors, padded
 from mimo_torch.numerics.precision import isolated
 from mimo_torch.ofdm.carrier_order import ORDERS
 from mimo_torch.ofdm.estimate import Estimate
@@ -156,7 +156,7 @@ class Tracker:
         def cleared(values: Tensor, blank: Tensor) -> Tensor:
             return values.index_copy(1, index, padded(blank, [1, *values.shape[2:]]))
 
-        records = mapped(cleared, records, last.memory.without_past(1).users)
+        records = map_tensors(cleared, records, last.memory.without_past(1).users)
         self._stored = last._replace(memory=last.memory._replace(users=records))
 
     def state_dict(self) -> dict[str, Any]:
@@ -172,7 +172,7 @@ class Tracker:
         if (last := self._stored) is None:
             return Memory.blank(users, slot.y, panel)
         known = last.memory.users.helps.shape[1]
-        if (*shape[:-2], shape[-1]) != last.grid or last.memory.users.map.cells.shape[
+        if (*shape[:-2], shape[-1]) != last.grid or last.memory.users.map.bins.shape[
             -2:
         ] != panel.beams:
             before = ", ".join(map(str, [*last.grid[:-1], "symbols", last.grid[-1]]))
@@ -185,7 +185,7 @@ class Tracker:
                 f"sent has {users} users, but {known} are tracked; one who is not scheduled keeps "
                 "a row of zeros"
             )
-        memory = mapped(
+        memory = map_tensors(
             lambda x, like: x.to(like), last.memory, Memory.blank(1, slot.y[:1, :, :, :1], panel)
         )
         if users == known:
@@ -195,13 +195,13 @@ class Tracker:
             return torch.cat([values, padded(blank, [blank.shape[1], *values.shape[2:]])], 1)
 
         return memory._replace(
-            users=mapped(appended, memory.users, memory.without_past(users - known).users)
+            users=map_tensors(appended, memory.users, memory.without_past(users - known).users)
         )
 
     def _returned(self, layout: SlotLayout, result: Estimate[Tensor]) -> Estimate[Any]:
         assert self._stored is not None
         result = layout.restored(replace(result, noise_var=result.noise_var.clone()))
-        return mapped(lambda x: x.cpu().numpy(), result) if self._stored.as_numpy else result
+        return map_tensors(lambda x: x.cpu().numpy(), result) if self._stored.as_numpy else result
 
 
 def _checked_times(times: Any, earliest: float) -> Tensor:

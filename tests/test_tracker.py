@@ -119,7 +119,7 @@ def test_a_numerical_failure_of_the_memory_leaves_the_slot_alone(monkeypatch):
 
     tracker, users, sent = Tracker("beam_p"), users_of(1), combs(rng(), 1, CARRIERS, 2)
     run(tracker, users, sent, range(2))
-    monkeypatch.setattr(tracking, "recalled", failing)
+    monkeypatch.setattr(tracking, "recall_slot", failing)
     assert abs(gain_db(*run(tracker, users, sent, [2]))) < 1e-3
 
 

@@ -138,10 +138,10 @@ def _on_pilots(observation: Observation, covariance: Tensor) -> Estimate[Tensor]
         / (variance * used).sum(-1, keepdim=True).clamp_min(TINY)
     )
     cross = covariance.T[index].mT * scale[..., None]
-    seen = (
+    system = (
         cross.take_along_dim(index[..., None], 1) + (levels.noise_var / power(pilots)).diag_embed()
     )
-    weights = solution(seen, cross, left=False)
+    weights = solution(system, cross, left=False)
     cfr = (observation.y_pilots / pilots[:, None]).to(weights.dtype) @ weights.mT
     return levels.estimate(
         observation, cfr, variance * scale - (cross * weights.conj()).real.sum(-1)

@@ -21,7 +21,7 @@ _EXCHANGES = 3
 
 
 class AntennaStep:
-    """Filters the ``live [trials, users, modes, delays]`` entries of ``seen``, block by block.
+    """Filters the ``live [trials, users, modes, delays]`` entries of ``extrinsic``, block by block.
 
     Attributes:
         belief: what it tells the step across delays.
@@ -30,7 +30,7 @@ class AntennaStep:
 
     def __init__(
         self,
-        seen: Belief,
+        extrinsic: Belief,
         prior: Prior,
         detail: Detail | None,
         shares: Tensor,
@@ -43,21 +43,21 @@ class AntennaStep:
         width = size if noise_shape is None else size * panel.tiles * panel.polarisations**2
         if detail is not None:
             width = max(width, 8 * sum(panel.shape) * panel.beams[0] * panel.beams[1])
-        self._noise, self._filters, parts = seen.variance, [], []
+        self._noise, self._filters, parts = extrinsic.variance, [], []
         for block in even_slices(len(entries[0]), block_rows(width // 4 + 1, live.device)):
             trial, user, mode, delay = entry = tuple(index[block] for index in entries)
-            cell = trial, user, delay
-            belief, (found, expected, stokes), removal = across_antennas(
-                Belief(seen.mean[entry], seen.variance[entry]),
-                Prior(prior.cells[cell], prior.white[cell]),
-                None if detail is None else Detail(*(part[cell] for part in detail)),
+            place = trial, user, delay
+            belief, (measured, expected, stokes), removal = across_antennas(
+                Belief(extrinsic.mean[entry], extrinsic.variance[entry]),
+                Prior(prior.bins[place], prior.white[place]),
+                None if detail is None else Detail(*(part[place] for part in detail)),
                 shares[trial, user, mode],
                 panel,
                 None if noise_shape is None else noise_shape[trial],
                 with_stokes,
             )
             self._filters.append((entry, removal))
-            parts.append((*belief, *found, *expected, stokes))
+            parts.append((*belief, *measured, *expected, stokes))
         whole = [
             column[0]
             .new_zeros(*live.shape, *column[0].shape[1:])
@@ -75,9 +75,9 @@ class AntennaStep:
 
         def reply(mean: Tensor, gains: Tensor) -> Tensor:
             """What this step would answer, less the ``mean`` that led to the ``gains``."""
-            seen, fresh = gains + (gains - mean) * (noise / variance), torch.zeros_like(mean)
+            extrinsic, fresh = gains + (gains - mean) * (noise / variance), torch.zeros_like(mean)
             for entry, removal in self._filters:
-                fresh.index_put_(entry, filtered(seen[entry], removal))
+                fresh.index_put_(entry, filtered(extrinsic[entry], removal))
             return fresh - mean
 
         def moved(change: Tensor) -> Tensor:
@@ -93,8 +93,8 @@ class AntennaStep:
             lambda x: -reply(x, moved(x)), disagreement, weights, _EXCHANGES, is_joint
         )
         gains, mean = posterior.gains + moved(change), belief.mean + change
-        seen = posterior.seen._replace(mean=mean + (gains - mean) / determined)
-        return posterior._replace(gains=gains, seen=seen), belief._replace(mean=mean)
+        extrinsic = posterior.extrinsic._replace(mean=mean + (gains - mean) / determined)
+        return posterior._replace(gains=gains, extrinsic=extrinsic), belief._replace(mean=mean)
 
     def relative_errors(self, noise_shape: Tensor, determined: Tensor) -> Tensor:
         """``[trials, users, antennas]``: ``diag(Q - noise Q C^-1 Q)`` over its whitened mean."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from mimo_torch.beams.fit import Fit, Operator, started
+from mimo_torch.beams.fit import Fit, Operator, initial_fit
 from mimo_torch.beams.model.delays import MANY_ANTENNAS, choose_delays, on_grid, onto_paths, pruned
 from mimo_torch.beams.model.motion import Modes, modes_of
 from mimo_torch.beams.model.noise import Noise
@@ -13,7 +13,7 @@ from mimo_torch.beams.physics import Delays, Equations, Known, Steering
 from mimo_torch.beams.state import Channel, Problem, State
 from mimo_torch.delays.aliasing import repeats
 from mimo_torch.delays.scan import scan_residual
-from mimo_torch.drift.model import Radio
+from mimo_torch.drift.model import Drift
 from mimo_torch.numerics.complexmath import TINY, mean_power, phasor, power
 from mimo_torch.numerics.statistics import masked_quantile
 from mimo_torch.ofdm.inputs import holds
@@ -42,7 +42,7 @@ THOROUGH = Effort(0.03, 2)
 ON_DATA = Effort(0.1, 2)  # soft symbols show less of a weak path than pilots do
 
 
-def fitted(
+def fit_delays(
     problem: Problem,
     state: State,
     known: Known,
@@ -52,12 +52,12 @@ def fitted(
 ) -> Fit:
     """Lay a grid over the delays found so far and those that the residual shows, and fit it."""
     noise, previous, symbols = state.noise, state.channel, problem.slot.y.shape[2]
-    known, profile = known.through(state.radio, problem.frequency), state.profile
+    known, profile = known.through(state.drift, problem.frequency), state.profile
     energy, count = (known.by_symbol(x, symbols) for x in (power(known.sent), known.sent != 0))
     snr = state.peak / noise.level[:, None] * energy.sum(-1)
     equations = Equations(known, modes_of(state.spread, energy, count, most_modes, snr))
     if previous is not None:
-        start = _in_modes(previous, equations.modes, state.radio)
+        start = _in_modes(previous, equations.modes, state.drift)
         equations = equations.discounted(start)
         regular = (problem.separation.period < start.shape[1]) | repeats(
             equations.weights[:, :, 0] > 0
@@ -80,10 +80,10 @@ def on_delays(
     delays, level = choose_delays(profile, allowed, weights, fill, snr)
     operator = Operator.of(equations, Steering(delays, weights.shape[-1], equations.known.y.dtype))
     level = level.double().maximum(effort.faint * operator.delay_noise(noise)) * delays.live
-    return started(operator, noise, level, effort.updates)
+    return initial_fit(operator, noise, level, effort.updates)
 
 
-def sharpened(fit: Fit, noise: Noise, updates: int = 1, faded: Tensor | float = 0.0) -> Fit:
+def refine_delays(fit: Fit, noise: Noise, updates: int = 1, faded: Tensor | float = 0.0) -> Fit:
     """With the delays moved onto the paths, for each user whose fit that does not spoil.
 
     A delay is dropped if its SNR in a single beam would be below ``faded [trials, users, 1]``.
@@ -96,7 +96,7 @@ def sharpened(fit: Fit, noise: Noise, updates: int = 1, faded: Tensor | float = 
     def fitted_on(delays: Delays, level: Tensor) -> Fit:
         delays, level = pruned(delays, level, level * antennas > least)
         kept = Steering(delays, steering.carriers, steering.matrix.dtype)
-        return started(
+        return initial_fit(
             Operator.of(operator.equations, kept, operator.coupling), noise, level, updates
         )
 
@@ -139,9 +139,9 @@ def proven_profile(fit: Fit) -> Tensor:
     )
 
 
-def _in_modes(channel: Channel, modes: Modes, radio: Radio) -> Tensor:
-    """The responses that come nearest to a ``channel`` under other ``modes`` and another radio."""
-    gain, phase, _ = (channel.radio.values - radio.values).unbind(2)
+def _in_modes(channel: Channel, modes: Modes, drift: Drift) -> Tensor:
+    """The responses that come nearest to a ``channel`` under other ``modes`` and another drift."""
+    gain, phase, _ = (channel.drift.values - drift.values).unbind(2)
     change = modes.fitted_to(channel.shapes * (gain.exp() * phasor(phase))[..., None])
     return (change[:, None].to(channel.responses.dtype) @ channel.responses).flatten(2, 3)
 

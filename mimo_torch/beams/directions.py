@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.antenna_step import AntennaStep
-from mimo_torch.beams.fit import Fit, channel_of, solved
+from mimo_torch.beams.fit import Fit, channel_of, solve_delays
 from mimo_torch.beams.messages import Belief
 from mimo_torch.beams.model.panel import Panel, directedness
 from mimo_torch.beams.prior import Detail, Prior
@@ -62,21 +62,21 @@ class BeamMap:
         return self.antennas.relative_errors(shape, posterior.determined)
 
 
-def opened(
+def initial_map(
     fit: Fit, panel: Panel, sharing: FixedSharing | None, shares: Tensor | None = None
 ) -> BeamMap:
     """Spread each delay's power over the beams, and see which users have any.
 
-    ``sharing`` is that of the rounds to come, if any. ``shares``, shaped like the cells, are even
+    ``sharing`` is that of the rounds to come, if any. ``shares``, shaped like the bins, are even
     unless given.
     """
-    fit = solved(fit)
+    fit = solve_delays(fit)
     overlap, posterior = fit.operator.overlap, fit.posterior
     contrast = directedness(posterior.gains[:, :, 0], posterior.determined[:, :, 0], overlap, panel)
     directed, level = (contrast > _DIRECTED) & panel.has_beams, fit.level.to(overlap)
-    cells = (level * (1 - _WHITE_START))[..., None, None].expand(-1, -1, -1, *panel.beams)
-    cells = cells / math.prod(panel.beams) if shares is None else cells * shares
-    prior = Prior(cells, level * _WHITE_START)
+    bins = (level * (1 - _WHITE_START))[..., None, None].expand(-1, -1, -1, *panel.beams)
+    bins = bins / math.prod(panel.beams) if shares is None else bins * shares
+    prior = Prior(bins, level * _WHITE_START)
     antennas = None
     if fit.noise.shape is not None or (sharing is not None and holds(directed)):
         with_stokes = sharing is not None and sharing.reads_polarisation
@@ -109,14 +109,14 @@ def beam_round(
     graph = Neighbours(
         operator.overlap, operator.steering, panel, number, rounds, beams.memory if number else None
     )
-    (cells, white), memory, detail = sharing(beams.prior, evidence, graph)
+    (bins, white), memory, detail = sharing(beams.prior, evidence, graph)
     if fit.noise.shape is not None:  # whitening has hidden the power along an interferer
-        ratio = evidence.found.white / evidence.expected.white.clamp_min(TINY)
+        ratio = evidence.measured.white / evidence.expected.white.clamp_min(TINY)
         chance = 1 + len(panel.order) ** -0.5 / 2
         change = ratio.detach().clamp(1 / _LARGEST_STEP, _LARGEST_STEP) / chance
         white_level = white_level * change.where(fit.noise.is_interfered[:, None, None], 1)
     directed = beams.directed[..., None]
-    prior = Prior(cells * directed[..., None, None], white.where(directed, white_level.to(white)))
+    prior = Prior(bins * directed[..., None, None], white.where(directed, white_level.to(white)))
     if detail is not None:
         detail = detail._replace(white_stokes=detail.white_stokes * directed[..., None])
 
@@ -125,7 +125,7 @@ def beam_round(
     fit = replace(fit, level=prior.power.double())
     if solves:
         damped = Belief((antennas.belief.mean + fit.belief.mean) / 2, antennas.belief.variance)
-        fit = solved(replace(fit, belief=damped), antennas)
+        fit = solve_delays(replace(fit, belief=damped), antennas)
     return replace(
         beams,
         fit=fit,
@@ -151,5 +151,5 @@ def _across_antennas(
     live[:, :, 0] = True
     live &= operator.steering.delays.live[:, :, None]
     return AntennaStep(
-        fit.posterior.seen, prior, detail, shares, live, panel, fit.noise.shape, with_stokes
+        fit.posterior.extrinsic, prior, detail, shares, live, panel, fit.noise.shape, with_stokes
     )

@@ -14,19 +14,19 @@ from mimo_torch.beams.data.cancellation import without_interferer
 from mimo_torch.beams.data.detection import decisions, soft_bits
 from mimo_torch.beams.data.refit import fit_data
 from mimo_torch.beams.delay_search import with_fit
-from mimo_torch.beams.directions import BeamMap, opened, run_rounds
+from mimo_torch.beams.directions import BeamMap, initial_map, run_rounds
 from mimo_torch.beams.output import antenna_gains, as_estimate, noise_covariance
 from mimo_torch.beams.pilot_fit import fit_pilots
 from mimo_torch.beams.sharing.fixed import FixedSharing
 from mimo_torch.beams.state import Problem, State
 from mimo_torch.delays.presence import with_data_of
 from mimo_torch.delays.window import FEWEST_PILOTS
-from mimo_torch.drift.motion import with_drift
+from mimo_torch.drift.motion import with_unfollowed_error
 from mimo_torch.errors import whole
 from mimo_torch.family import SlotFamily, Traits
 from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot
-from mimo_torch.numerics.batches import of_trials, updated, with_trials
+from mimo_torch.numerics.batches import of_trials, update_trials, with_trials
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.observation import Observation
@@ -83,7 +83,7 @@ class Beams(SlotFamily):
 
         def better_of_both(aided: Estimate[Tensor], slot: Slot) -> Estimate[Tensor]:
             alone = self._cleared(slot, topology, 0).estimate
-            alone = with_drift(
+            alone = with_unfollowed_error(
                 slot, replace(alone, symbols=aided.symbols, qam=aided.qam, llr=aided.llr)
             )
             wins = _mean_error(alone) < _mean_error(aided)
@@ -91,7 +91,7 @@ class Beams(SlotFamily):
 
         # Data that an interferer drowns cannot show it, where the pilots still may.
         drowned = (_mean_error(estimate) > _LITTLE_GAIN * pilots_error) & (pilots_error > 0)
-        return updated(drowned & ~declined, better_of_both, estimate, slot), declined
+        return update_trials(drowned & ~declined, better_of_both, estimate, slot), declined
 
     def _cleared(self, slot: Slot, topology: Topology, detections: int) -> _Result:
         """Fit, and again without an interferer that can be decoded."""
@@ -108,7 +108,7 @@ class Beams(SlotFamily):
         # Every sharing has to decline the same problems, and so start from the same delays.
         faded = 0.0 if may_decline else self.sharing.faded
         problem, state, fit = fit_pilots(problem, not self.is_quick, faded)
-        start = opened(fit, problem.panel, self.sharing if self.rounds else None)
+        start = initial_map(fit, problem.panel, self.sharing if self.rounds else None)
         covariance = noise_covariance(problem, state, start.fit)
         beams, declined = self._with_directions(start, state, may_decline)
         state = with_fit(

@@ -80,7 +80,7 @@ class Fit:
         level: ``[trials, users, delays]``, the prior power of each delay at one antenna.
         synthesis: makes the ``responses`` once, if they are needed at all.
         noise_var: ``[trials, users, modes]``, with the errors of the other users and modes.
-        surprise: ``[trials, users, modes]``, each mode's energy over what the prior expected.
+        energy_ratio: ``[trials, users, modes]``, each mode's energy over what the prior expected.
         gradient: of the misfit at the posterior's gains, shaped like them; None if not at hand.
     """
 
@@ -91,7 +91,7 @@ class Fit:
     posterior: Posterior
     synthesis: Callable[[], Tensor]
     noise_var: Tensor
-    surprise: Tensor
+    energy_ratio: Tensor
     gradient: Tensor | None
 
     @property
@@ -120,7 +120,7 @@ class Fit:
         return self.responses.unflatten(2, self.operator.modes.shares.shape[1:])
 
 
-def revised(fit: Fit, known: Known) -> Fit:
+def with_decisions(fit: Fit, known: Known) -> Fit:
     """With better decisions on the same elements. The delays, the modes and the belief stay."""
     old = fit.operator
     equations = Equations(known, old.modes).discounted(fit.responses)
@@ -128,10 +128,10 @@ def revised(fit: Fit, known: Known) -> Fit:
     operator = replace(
         old, equations=equations, gram=old.steering.gram(equations.weights), joint=joint
     )
-    return solved(replace(fit, operator=operator, gradient=None))
+    return solve_delays(replace(fit, operator=operator, gradient=None))
 
 
-def solved(fit: Fit, antennas: AntennaStep | None = None) -> Fit:
+def solve_delays(fit: Fit, antennas: AntennaStep | None = None) -> Fit:
     """The step across delays, under the fit's belief; then settled with the ``antennas``' step."""
     operator, belief, gradient = fit.operator, fit.belief, fit.gradient
     if gradient is None:
@@ -155,29 +155,29 @@ def solved(fit: Fit, antennas: AntennaStep | None = None) -> Fit:
 def updated_level(
     level: Tensor, belief: Belief, posterior: Posterior, noise: Noise
 ) -> tuple[Tensor, Tensor]:
-    """MacKay's update, and the ``surprise``. A delay fades unless it explains more than chance."""
+    """MacKay's update, and the ``energy_ratio``. A delay fades unless it beats chance."""
     gains, determined = posterior.gains, posterior.determined
-    found = mean_power(noise.whitened(gains)) / belief.variance.clamp_min(TINY)
+    measured = mean_power(noise.whitened(gains)) / belief.variance.clamp_min(TINY)
     chance = 1 + gains.shape[-1] ** -0.5
-    ratio = (found.sum(2) / determined.sum(2) / chance).clamp(_SMALLEST_STEP, _LARGEST_STEP)
+    ratio = (measured.sum(2) / determined.sum(2) / chance).clamp(_SMALLEST_STEP, _LARGEST_STEP)
     weight = level[:, :, None]
-    surprise = (found * weight).sum(-1) / (determined * weight).sum(-1).clamp_min(TINY**2)
-    return level * ratio**_STRIDE, surprise
+    energy_ratio = (measured * weight).sum(-1) / (determined * weight).sum(-1).clamp_min(TINY**2)
+    return level * ratio**_STRIDE, energy_ratio
 
 
 def channel_of(problem: Problem, state: State, fit: Fit, optimism: Tensor | float = 1.0) -> Channel:
     """``optimism [trials, users, 1, 1]`` is a further factor on the posterior variance."""
     modes, like = fit.operator.modes, problem.frequency
     variance = fit.operator.steering.variance(fit.posterior.covariance, modes.shapes)
-    channel = Channel(fit.by_user, modes.shapes, state.radio, ErrorTerms(variance))
+    channel = Channel(fit.by_user, modes.shapes, state.drift, ErrorTerms(variance))
     motion = channel.power(fit.noise, problem.slot.is_sent)[..., None] * modes.unmodelled
-    gain = (2 * state.radio.values[:, :, GAIN, :, None]).exp()
+    gain = (2 * state.drift.values[:, :, GAIN, :, None]).exp()
     terms = variance * (fit.optimism * optimism * gain), motion[..., None] * gain
     channel = channel._replace(errors=ErrorTerms(*(term.to(like) for term in terms)))
-    return channel.with_radio_error(problem, fit.noise)
+    return channel.with_drift_error(problem, fit.noise)
 
 
-def started(operator: Operator, noise: Noise, level: Tensor, updates: int) -> Fit:
+def initial_fit(operator: Operator, noise: Noise, level: Tensor, updates: int) -> Fit:
     """So many solves without directions, each with an update of the ``level``."""
     gradient = operator.steering.adjoint(operator.equations.matched)
     gains = torch.zeros_like(gradient)
@@ -192,13 +192,16 @@ def started(operator: Operator, noise: Noise, level: Tensor, updates: int) -> Fi
     for _ in range(updates):
         load = _load(operator, noise, belief)
         posterior, noise_var = _posterior(operator, noise, belief, load, gains, gradient)
-        # At a solution the data pull as hard as the prior, which spares a pass over the carriers.
+        # At a solution the data's gradient cancels the prior's, which spares a pass over the
+        # carriers.
         gains = posterior.gains
         gradient = gains * (noise_var[..., None] / belief.variance.clamp_min(TINY))[..., None]
-        level, surprise = updated_level(level, belief, posterior, noise)
+        level, energy_ratio = updated_level(level, belief, posterior, noise)
         belief = belief._replace(variance=_white_variance(operator, level))
     synthesis = operator.synthesis(gains)
-    return Fit(operator, noise, level, belief, posterior, synthesis, noise_var, surprise, gradient)
+    return Fit(
+        operator, noise, level, belief, posterior, synthesis, noise_var, energy_ratio, gradient
+    )
 
 
 def _posterior(

@@ -19,7 +19,7 @@ from mimo_torch.numerics.complexmath import TINY, power, scaled
 from mimo_torch.numerics.inverses import hermitian_inverse
 
 _LEAST_SHARE = 1e-12
-_NEIGHBOURS = 4.0  # the most delays in a resolution cell, whose changes can add up
+_NEIGHBOURS = 4.0  # the most delays in a resolution bin, whose changes can add up
 _UNSOLVED = 0.02  # of the error that the noise causes
 
 
@@ -37,30 +37,30 @@ class Posterior(NamedTuple):
         gains: the posterior mean, shaped like a belief's.
         covariance: at one antenna; ``[trials, users, modes, delays, delays]``, or one joint block.
         determined: ``[trials, users, modes, delays]``, the share of each gain that data fix.
-        seen: each gain as the data show it, with the other delays' doubt as noise.
+        extrinsic: each gain as the data show it, with the other delays' errors as noise.
     """
 
     gains: Tensor
     covariance: Tensor
     determined: Tensor
-    seen: Belief
+    extrinsic: Belief
 
 
 class Evidence(NamedTuple):
-    """The energy ``found`` in each part of a prior, and that ``expected``, for each mode.
+    """The energy ``measured`` in each part of a prior, and that ``expected``, for each mode.
 
     Their ratio is 1 where the prior fits. ``expected`` times the prior is the share of that part
     which the data determine. With two polarisations, ``stokes [..., 3, *beams]`` is the energy
-    found in each cell times its Stokes vector; with one, or if not asked for, that axis is empty.
+    found in each bin times its Stokes vector; with one, or if not asked for, that axis is empty.
     """
 
-    found: Prior
+    measured: Prior
     expected: Prior
     stokes: Tensor
 
     def of_all_modes(self) -> "Evidence":
-        found, expected = (Prior(*(part.sum(2) for part in energy)) for energy in self[:2])
-        return Evidence(found, expected, self.stokes.sum(2))
+        measured, expected = (Prior(*(part.sum(2) for part in energy)) for energy in self[:2])
+        return Evidence(measured, expected, self.stokes.sum(2))
 
 
 def applied(covariance: Tensor, gains: Tensor) -> Tensor:
@@ -111,7 +111,7 @@ def across_delays(
 
 
 def across_antennas(
-    seen: Belief,
+    extrinsic: Belief,
     prior: Prior,
     detail: Detail | None,
     shares: Tensor,
@@ -119,7 +119,7 @@ def across_antennas(
     noise_shape: Tensor | None,
     with_stokes: bool,
 ) -> tuple[Belief, Evidence, Tensor]:
-    """A Wiener filter for each entry of ``seen``, whose axes are ``[entries, antennas]`` here.
+    """A Wiener filter for each entry of ``extrinsic``, whose axes are ``[entries, antennas]`` here.
 
     With R the entry's share of the prior's covariance, Q the ``noise_shape`` (None for white) and
     ``C = R + variance Q``, the belief is ``mean - Q C^-1 mean / k`` with variance
@@ -127,36 +127,36 @@ def across_antennas(
     result is ``Q C^-1 / k``, for ``filtered``.
     """
     places, count, factor = panel.places, len(shares), shares[:, None, None]
-    signal = covariance(Prior(prior.cells * factor, prior.white * shares), detail, panel)
+    signal = covariance(Prior(prior.bins * factor, prior.white * shares), detail, panel)
     identity = torch.eye(signal.shape[-1], device=shares.device, dtype=shares.dtype)
     if noise_shape is not None and signal.shape[-1] < noise_shape.shape[-1]:
         signal = torch.kron(identity.new_ones(2).diag(), signal)
     size, noise = signal.shape[-1], identity if noise_shape is None else noise_shape
     inverse = hermitian_inverse(
-        torch.addcmul(signal[:, None], seen.variance[:, None, None, None], noise)
+        torch.addcmul(signal[:, None], extrinsic.variance[:, None, None, None], noise)
     )
-    weighed = seen.mean.view(*inverse.shape[:2], -1, size) @ inverse.mT
+    weighed = extrinsic.mean.view(*inverse.shape[:2], -1, size) @ inverse.mT
     removal = inverse if noise_shape is None else noise_shape @ inverse
     kappa = removal.diagonal(dim1=-2, dim2=-1).real.mean((1, 2))
     removal = scaled(removal, kappa.reciprocal()[:, None, None, None])
-    variance = (kappa.reciprocal() - seen.variance).clamp_min(0)
+    variance = (kappa.reciprocal() - extrinsic.variance).clamp_min(0)
 
-    like, weighed = prior.cells, weighed.view(count, panel.tiles, panel.polarisations, places)
+    like, weighed = prior.bins, weighed.view(count, panel.tiles, panel.polarisations, places)
     inverse = inverse.view(count, -1, size // places, places, size // places, places)
     inverse = inverse.diagonal(dim1=2, dim2=4).mean((1, -1))
     beams = (
         panel.to_beams(weighed.to(like.dtype.to_complex()))
         * factor.sqrt().to(like)[..., None, None]
     )
-    found = power(beams).mean((1, 2)), power(weighed).sum(-1).mean((1, 2)) * shares
+    measured = power(beams).mean((1, 2)), power(weighed).sum(-1).mean((1, 2)) * shares
     trace = inverse.diagonal(dim1=-2, dim2=-1).real.sum(-1)
     expected = panel.beam_forms(inverse).clamp_min(0) * factor, trace * shares
     evidence = Evidence(
-        Prior(*(part.to(like) for part in found)),
+        Prior(*(part.to(like) for part in measured)),
         Prior(*(part.to(like) for part in expected)),
         stokes_energy(beams if with_stokes else beams[:, :, :1]),
     )
-    return Belief(filtered(seen.mean, removal), variance), evidence, removal
+    return Belief(filtered(extrinsic.mean, removal), variance), evidence, removal
 
 
 def filtered(mean: Tensor, removal: Tensor) -> Tensor:

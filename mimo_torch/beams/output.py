@@ -21,14 +21,14 @@ def as_estimate(problem: Problem, state: State, antenna_errors: Tensor) -> Estim
     panel, channel, error = problem.panel, state.channel, state.channel.errors.total()
     _, antennas, symbols, carriers = problem.slot.y.shape
     alive = panel.restore(problem.alive.to(error), antennas) > 0
-    responses, level = channel.responses, torch.ones_like(problem.floor)
+    responses, level = channel.responses, torch.ones_like(problem.noise_floor)
     if problem.gains is not None:
         responses, level = responses * problem.gains[:, :, None, None], power(problem.gains[:, 0])
     responses = panel.restore(responses, antennas).mul_(alive[:, None, None, None])
     modes = responses.permute(0, 2, 4, 3, 1).contiguous()
     shapes = channel.shapes[:, :, None].to(modes.dtype)
     cfr = torch.matmul(shapes, modes, out=allocate(modes, (*modes.shape[:3], symbols, carriers)))
-    cfr *= channel.radio.factor(problem.frequency)[:, :, None]
+    cfr *= channel.drift.factor(problem.frequency)[:, :, None]
     factor = panel.restore(antenna_errors.to(error) * level[:, None], antennas) * alive[:, None]
     error_var = torch.mul(
         error[:, :, None], factor[..., None, None], out=allocate(error, cfr.shape)
@@ -58,15 +58,17 @@ def noise_covariance(problem: Problem, state: State, fit: Fit) -> Tensor | None:
     antennas, noise = y.shape[1], state.noise
     if antennas > LARGEST_COVARIANCE:
         return None
-    alive = panel.restore(problem.alive.to(problem.floor), antennas) > 0
+    alive = panel.restore(problem.alive.to(problem.noise_floor), antennas) > 0
     if noise.shape is not None or problem.gains is not None:
         residual, free = residual_rows(fit)
         if problem.gains is not None:
             residual = (
                 residual.unflatten(1, (y.shape[-1], -1)) * problem.gains[:, :, None]
             ).flatten(1, 2)
-        residual, floor = (panel.restore(part, antennas) for part in (residual, problem.floor))
-        noise = learned_noise(residual, free, 1, floor, alive)
+        residual, noise_floor = (
+            panel.restore(part, antennas) for part in (residual, problem.noise_floor)
+        )
+        noise = learned_noise(residual, free, 1, noise_floor, alive)
     shape = torch.eye(antennas, device=y.device, dtype=torch.complex128)
     if noise.shape is not None:
         shape = noise.shape[:, 0].where(alive[:, None] & alive[..., None], shape)

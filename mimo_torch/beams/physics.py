@@ -1,7 +1,7 @@
 """The linear model of a slot, with its adjoint.
 
 ``y[k, t, a] = sum over users u, modes j and delays d of
-sent[u, t, k] radio[u, t, k] shape[u, t, j] exp(-2 pi j k d / carriers) gains[u, j, d, a] + noise``
+sent[u, t, k] drift[u, t, k] shape[u, t, j] exp(-2 pi j k d / carriers) gains[u, j, d, a] + noise``
 """
 
 import copy
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.model.motion import Modes
-from mimo_torch.drift.model import Radio
+from mimo_torch.drift.model import Drift
 from mimo_torch.numerics.blocks import block_rows, even_slices
 from mimo_torch.numerics.complexmath import phasor, power
 from mimo_torch.ofdm.inputs import holds
@@ -40,31 +40,31 @@ class Known(NamedTuple):
     Attributes:
         y: complex ``[trials, carriers, times, antennas]``.
         sent: complex ``[trials, carriers, times, users]``; 0 where nothing is known.
-        pull: complex ``[trials, carriers, times, users, users]`` or None: the covariance of
+        symbol_covariance: complex ``[trials, carriers, times, users, users]`` or None, of the
             undecided symbols, entry (u, v) being ``E[conj(dx_u) dx_v]``.
     """
 
     y: Tensor
     sent: Tensor
     times: list[int]
-    pull: Tensor | None = None
+    symbol_covariance: Tensor | None = None
 
     @property
     def rows(self) -> Tensor:
         """bool ``[trials, carriers, times]``: where anything is known."""
         return (self.sent != 0).any(-1)
 
-    def through(self, radio: Radio, frequency: Tensor) -> "Known":
-        """As the users' radios sent it."""
-        if not holds(radio.values != 0):
+    def through(self, drift: Drift, frequency: Tensor) -> "Known":
+        """With each user's drift on it."""
+        if not holds(drift.values != 0):
             return self
-        factor = radio.factor(frequency, self.times).permute(0, 3, 2, 1)
-        pull = (
+        factor = drift.factor(frequency, self.times).permute(0, 3, 2, 1)
+        symbol_covariance = (
             None
-            if self.pull is None
-            else self.pull * factor.conj()[..., None] * factor[..., None, :]
+            if self.symbol_covariance is None
+            else self.symbol_covariance * factor.conj()[..., None] * factor[..., None, :]
         )
-        return self._replace(sent=self.sent * factor, pull=pull)
+        return self._replace(sent=self.sent * factor, symbol_covariance=symbol_covariance)
 
     def by_symbol(self, values: Tensor, symbols: int) -> Tensor:
         """``values``, shaped like ``sent``, summed to ``[trials, users, symbols]``."""
@@ -91,12 +91,16 @@ class Equations:
 
     def discounted(self, responses: Tensor) -> "Equations":
         """Soft symbols lean towards the noise. EM's covariance term takes that back out."""
-        if self.known.pull is None:
+        if self.known.symbol_covariance is None:
             return self
         pairs = self.shapes.conj()[:, :, :, :, None, None] * self.shapes[:, :, None, None]
-        pull = torch.einsum("bktuv,btujvi->bkujvi", self.known.pull, pairs)
+        symbol_covariance = torch.einsum(
+            "bktuv,btujvi->bkujvi", self.known.symbol_covariance, pairs
+        )
         equations = copy.copy(self)
-        equations.matched = _less(self.matched, pull.reshape(self.gram.shape), responses)
+        equations.matched = _less(
+            self.matched, symbol_covariance.reshape(self.gram.shape), responses
+        )
         return equations
 
     def gradient(self, responses: Tensor) -> Tensor:

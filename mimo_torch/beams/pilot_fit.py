@@ -6,18 +6,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.beams.delay_search import BRIEF, THOROUGH, Effort, fitted, sharpened, with_fit
+from mimo_torch.beams.delay_search import (
+    BRIEF,
+    THOROUGH,
+    Effort,
+    fit_delays,
+    refine_delays,
+    with_fit,
+)
 from mimo_torch.beams.fit import Fit, channel_of
 from mimo_torch.beams.model.calibration import Calibration, calibration_of
-from mimo_torch.beams.model.drift import first_radio, followed
+from mimo_torch.beams.model.drift import first_drift, update_drift
 from mimo_torch.beams.model.motion import common_parts, first_spread, learned_spread
 from mimo_torch.beams.model.noise import Noise, learned_noise
 from mimo_torch.beams.physics import Known
 from mimo_torch.beams.state import NOISE_FLOOR, Problem, State
 from mimo_torch.delays.outliers import REPAIRS, jammed_pilots, loud
 from mimo_torch.delays.window import search_users
-from mimo_torch.drift.model import Radio
-from mimo_torch.numerics.batches import updated
+from mimo_torch.drift.model import Drift
+from mimo_torch.numerics.batches import update_trials
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import masked_quantile, median
 from mimo_torch.ofdm.inputs import holds
@@ -46,21 +53,21 @@ def fit_pilots(
         calibration = _calibration(problem, state)
         if holds(changed := calibration.values.flatten(1).any(-1)):
             problem = problem.calibrated(calibration)
-            state = updated(changed, lambda _, problem: _settled(problem), state, problem)
+            state = update_trials(changed, lambda _, problem: _settled(problem), state, problem)
     state, fit = _fit_and_noise(state, problem, state.pilots, problem.groups, BRIEF)
-    return problem, with_spread(problem, state, fit), sharpened(fit, state.noise, faded=faded)
+    return problem, with_spread(problem, state, fit), refine_delays(fit, state.noise, faded=faded)
 
 
 def _settled(problem: Problem) -> State:
     state = _searched(_blank(problem), problem)
     for _ in range(REPAIRS):  # a jammer or an interferer has misled the search
-        state = updated(state.unsettled, _searched, state, problem)
+        state = update_trials(state.unsettled, _searched, state, problem)
     # One pass is enough if it has seen all pilots, and leaves only the noise that was told.
     has_tracking = (problem.slot.dense_pilots != problem.slot.clear_pilots).flatten(1).any(-1)
-    is_noise = state.noise.level < _NEAR_FLOOR * problem.floor.amin(-1)
+    is_noise = state.noise.level < _NEAR_FLOOR * problem.noise_floor.amin(-1)
     state = replace(state, unsettled=has_tracking | ~is_noise)
     for _ in range(_MOST_PASSES):
-        state = updated(state.unsettled, _refined, state, problem)
+        state = update_trials(state.unsettled, _refined, state, problem)
     return state
 
 
@@ -68,8 +75,8 @@ def _calibration(problem: Problem, state: State) -> Calibration:
     assert state.channel is not None
     responses = state.channel.responses[:, :, :, 0].transpose(1, 2) * problem.alive[:, None, None]
     noise_var = state.noise.level[:, None] / power(state.pilots.sent).sum((1, 2))
-    found = calibration_of(responses, problem.slot.is_sent.any(2), noise_var, problem.panel)
-    return found._replace(values=found.values * problem.alive[:, None])
+    calibration = calibration_of(responses, problem.slot.is_sent.any(2), noise_var, problem.panel)
+    return calibration._replace(values=calibration.values * problem.alive[:, None])
 
 
 def residual_rows(fit: Fit) -> tuple[Tensor, Tensor]:
@@ -84,8 +91,11 @@ def _blank(problem: Problem) -> State:
     pilots, zeros = problem.pilots, torch.zeros_like(problem.groups, dtype=torch.float64)
     level, rows = median(power(pilots.y), -1).flatten(1), pilots.rows.flatten(1)
     pilots = _muted(pilots, loud(level, rows, _LOUD), problem)
-    radio, noise = Radio.ideal(zeros, problem.slot.y.shape[2]), Noise(problem.floor[:, 0].double())
-    return State(pilots, zeros, zeros > 0, zeros, zeros, radio, noise, problem.has_data)
+    drift, noise = (
+        Drift.ideal(zeros, problem.slot.y.shape[2]),
+        Noise(problem.noise_floor[:, 0].double()),
+    )
+    return State(pilots, zeros, zeros > 0, zeros, zeros, drift, noise, problem.has_data)
 
 
 def _searched(state: State, problem: Problem) -> State:
@@ -95,22 +105,22 @@ def _searched(state: State, problem: Problem) -> State:
     dense = pilots._replace(
         sent=pilots.sent * (pilots.sent != 0).logical_and(is_dense).any(-1, keepdim=True)
     )
-    radio = first_radio(problem, dense.sent) if state.channel is None else state.radio
-    sent = dense.through(radio, problem.frequency).sent
+    drift = first_drift(problem, dense.sent) if state.channel is None else state.drift
+    sent = dense.through(drift, problem.frequency).sent
     matched = before.whitened(sent.mH @ pilots.y).permute(0, 2, 3, 1).flatten(0, 1)
     weights = power(sent).sum(2).mT.flatten(0, 1)
-    found = search_users(problem.slot, matched, weights, problem.separation)
-    least = masked_quantile(problem.floor, problem.alive, 0.5)[:, 0].clamp_min(TINY)
-    noise = before._replace(level=found.noise_var.view(shape).amin(1).maximum(least).double())
-    profile, allowed = (part.unflatten(0, shape) for part in found[:2])
+    searched = search_users(problem.slot, matched, weights, problem.separation)
+    least = masked_quantile(problem.noise_floor, problem.alive, 0.5)[:, 0].clamp_min(TINY)
+    noise = before._replace(level=searched.noise_var.view(shape).amin(1).maximum(least).double())
+    profile, allowed = (part.unflatten(0, shape) for part in searched[:2])
     spread = first_spread(problem.dense_groups, problem.slot.y.shape[2]) * (problem.groups > 1)
-    start = State(pilots, profile, allowed, profile.sum(-1), spread, radio, noise, state.unsettled)
+    start = State(pilots, profile, allowed, profile.sum(-1), spread, drift, noise, state.unsettled)
 
     state, fit = _pass(start, problem, dense, problem.dense_groups, BRIEF)
     last = _left_by(fit, state, state.noise.is_coloured & ~before.is_coloured)
     # What a first fit misses has a direction too, and whitening it away would hide it for good.
     for _ in range(_MOST_PASSES):
-        last = updated(last.state.unsettled, _in_white_noise, last, problem)
+        last = update_trials(last.state.unsettled, _in_white_noise, last, problem)
     state, misfit = last
     jammed = jammed_pilots(misfit, True, _MISFIT * problem.received, dense.rows.flatten(1))
     clean = _muted(pilots, jammed, problem)
@@ -147,17 +157,19 @@ def _pass(
     state: State, problem: Problem, known: Known, most_modes: Tensor, effort: Effort
 ) -> tuple[State, Fit]:
     state, fit = _fit_and_noise(state, problem, known, most_modes, effort)
-    return followed(problem, with_spread(problem, state, fit)), fit
+    return update_drift(problem, with_spread(problem, state, fit)), fit
 
 
 def _fit_and_noise(
     state: State, problem: Problem, known: Known, most_modes: Tensor, effort: Effort
 ) -> tuple[State, Fit]:
-    fit = fitted(problem, state, known, most_modes, state.allowed, effort)
+    fit = fit_delays(problem, state, known, most_modes, state.allowed, effort)
     residual, free = residual_rows(fit)
     # A fit that leaves less than one row free cannot refute the noise that it assumed.
-    floor = problem.floor.maximum((state.noise.level * (1 - free))[:, None].to(problem.floor))
-    noise = learned_noise(residual, free, problem.panel.tiles, floor, problem.alive)
+    noise_floor = problem.noise_floor.maximum(
+        (state.noise.level * (1 - free))[:, None].to(problem.noise_floor)
+    )
+    noise = learned_noise(residual, free, problem.panel.tiles, noise_floor, problem.alive)
     fit = replace(fit, noise=noise)
     return replace(with_fit(state, fit, channel_of(problem, state, fit)), noise=noise), fit
 
@@ -170,7 +182,7 @@ def with_spread(problem: Problem, state: State, fit: Fit, evidence: Tensor | flo
     overlap = (level[..., None, :] @ fit.operator.overlap.double() @ level[..., None])[..., 0, 0]
     paths = antennas * (level.sum(-1) ** 2 / overlap.clamp_min(TINY**2)).clamp_min(1)
     count = antennas * fit.freedom[..., 1:2].sum(-1) * evidence
-    spread = learned_spread(state.spread, fit.operator.modes, own, fit.surprise, paths, count)
+    spread = learned_spread(state.spread, fit.operator.modes, own, fit.energy_ratio, paths, count)
     return replace(state, spread=spread)
 
 

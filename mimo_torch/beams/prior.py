@@ -10,14 +10,14 @@ from mimo_torch.numerics.complexmath import power
 
 
 class Prior(NamedTuple):
-    """The power in each cell ``[..., delays, *beams]``, and ``[..., delays]`` in no direction."""
+    """The power in each bin ``[..., delays, *beams]``, and ``[..., delays]`` in no direction."""
 
-    cells: Tensor
+    bins: Tensor
     white: Tensor
 
     @property
     def power(self) -> Tensor:
-        return self.cells.sum((-2, -1)) + self.white
+        return self.bins.sum((-2, -1)) + self.white
 
 
 class Detail(NamedTuple):
@@ -27,8 +27,8 @@ class Detail(NamedTuple):
     antennas is then ``[[1 + s_0, s_1 + j s_2], [s_1 - j s_2, 1 - s_0]]``.
 
     Attributes:
-        shifts: ``[..., delays, 2, *beams]``, each cell's direction less its beam's, in beams.
-        stokes: ``[..., delays, 3, *beams]``, each cell's polarisation. The axis of 3 is empty if
+        shifts: ``[..., delays, 2, *beams]``, each bin's direction less its beam's, in beams.
+        stokes: ``[..., delays, 3, *beams]``, each bin's polarisation. The axis of 3 is empty if
             the array has one polarisation.
         white_stokes: ``[..., delays, 3]``, likewise for the part in no direction.
     """
@@ -42,11 +42,11 @@ def covariance(prior: Prior, detail: Detail | None, panel: Panel) -> Tensor:
     """``[entries, n, n]`` on a tile: n is its places, or twice that if there is a polarisation."""
     identity = torch.eye(panel.places, device=prior.white.device, dtype=torch.float64)
     if detail is None:
-        return panel.covariance(prior.cells) + prior.white[:, None, None] * identity
-    cells, white = prior.cells.double()[:, None], prior.white.double()[:, None]
-    cells = torch.cat([cells, cells * detail.stokes], 1)
+        return panel.covariance(prior.bins) + prior.white[:, None, None] * identity
+    bins, white = prior.bins.double()[:, None], prior.white.double()[:, None]
+    bins = torch.cat([bins, bins * detail.stokes], 1)
     white = torch.cat([white, white * detail.white_stokes], 1)
-    parts = panel.shifted_covariance(cells, detail.shifts) + white[..., None, None] * identity
+    parts = panel.shifted_covariance(bins, detail.shifts) + white[..., None, None] * identity
     if panel.polarisations == 1:
         return parts[:, 0]
     mean, difference, real, imag = parts.unbind(1)

@@ -14,7 +14,7 @@ from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.physics import Known
 from mimo_torch.delays.aliasing import Separation, separation
 from mimo_torch.delays.presence import hidden_power
-from mimo_torch.drift.model import GAIN, Radio, band_position
+from mimo_torch.drift.model import GAIN, Drift, band_position
 from mimo_torch.drift.motion import starts_group
 from mimo_torch.errors import within_limit
 from mimo_torch.numerics.complexmath import TINY, mean_power, power
@@ -36,7 +36,7 @@ class Problem:
     Attributes:
         groups: ``[trials, users]``, how many modes of time the pilots can show.
         alive: bool ``[trials, antennas]``, those that hear anything.
-        floor: ``[trials, antennas]``, the least noise variance.
+        noise_floor: ``[trials, antennas]``, the least noise variance.
         received: ``[trials, 1]``, the power on a pilot.
         calibration: of the antennas, which ``pilots`` and ``y`` are divided by.
     """
@@ -47,7 +47,7 @@ class Problem:
     separation: Separation
     groups: Tensor
     alive: Tensor
-    floor: Tensor
+    noise_floor: Tensor
     received: Tensor
     calibration: Calibration | None = None
 
@@ -63,12 +63,12 @@ class Problem:
         received = masked_quantile(
             level.mean(-1).flatten(1), pilots.rows.flatten(1), _STRONGER_QUARTER
         )
-        floor = (NOISE_FLOOR * received).clamp_min(TINY).repeat(1, y.shape[-1])
+        noise_floor = (NOISE_FLOOR * received).clamp_min(TINY).repeat(1, y.shape[-1])
         if slot.noise_var is not None:
-            floor = floor.maximum(slot.noise_var[:, panel.order])
+            noise_floor = noise_floor.maximum(slot.noise_var[:, panel.order])
         groups, alive = starts_group(has_pilots).sum(-1), level.sum((1, 2)) > 0
         return cls(
-            slot, panel, pilots, separation(slot.dense_pilots), groups, alive, floor, received
+            slot, panel, pilots, separation(slot.dense_pilots), groups, alive, noise_floor, received
         )
 
     @cached_property
@@ -86,13 +86,13 @@ class Problem:
     def calibrated(self, calibration: Calibration) -> "Problem":
         y, level = self.pilots.y, (2 * calibration.values[:, 0]).exp()
         pilots = self.pilots._replace(y=y / calibration.factor(y.shape[1], y.dtype)[:, :, None])
-        floor = self.floor / level.amax(-1, keepdim=True).to(self.floor)
-        return replace(self, pilots=pilots, floor=floor, calibration=calibration)
+        noise_floor = self.noise_floor / level.amax(-1, keepdim=True).to(self.noise_floor)
+        return replace(self, pilots=pilots, noise_floor=noise_floor, calibration=calibration)
 
     @cached_property
     def frequency(self) -> Tensor:
-        """``[trials, users, carriers]``, at which a radio's slope acts."""
-        return band_position(self.slot.is_sent, self.floor.dtype)
+        """``[trials, users, carriers]``, at which a drift's slope acts."""
+        return band_position(self.slot.is_sent, self.noise_floor.dtype)
 
     @cached_property
     def dense_groups(self) -> Tensor:
@@ -123,18 +123,18 @@ class Channel(NamedTuple):
 
     responses: Tensor
     shapes: Tensor
-    radio: Radio
+    drift: Drift
     errors: ErrorTerms
 
     def at(self, frequency: Tensor, times: list[int] | slice) -> Tensor:
         """complex ``[trials, carriers, times, users, antennas]``."""
-        factor = self.radio.factor(frequency, times).permute(0, 3, 1, 2)[..., None]
+        factor = self.drift.factor(frequency, times).permute(0, 3, 1, 2)[..., None]
         return (
             (self.shapes[:, None, :, times].to(factor.real) * factor) @ self.responses
         ).transpose(2, 3)
 
     def power(self, noise: Noise, is_sent: Tensor) -> Tensor:
-        """``[trials, users]``, at one antenna and before the radio, where the user sends."""
+        """``[trials, users]``, at one antenna and before the drift, where the user sends."""
         level = mean_power(noise.whitened(self.responses[:, :, :, 0]))
         return masked_mean(level.mT, is_sent.any(2))
 
@@ -143,7 +143,9 @@ class Channel(NamedTuple):
         level = self.power(state.noise, problem.slot.is_sent)
         noise_var = (state.noise.level[:, None] / power(state.pilots.sent).sum((1, 2))).to(level)
         unseen = (hidden_power(noise_var, len(problem.panel.order)) - level).clamp_min(0)
-        fitted = level * (0 if problem.calibration is None else problem.calibration.doubt[:, None])
+        fitted = level * (
+            0 if problem.calibration is None else problem.calibration.error_var[:, None]
+        )
         unseen = unseen[..., None, None] + self._beyond_pilots(problem, state.noise)[:, :, None]
         terms = {"unseen": unseen, "calibration": fitted[..., None, None]}
         return self._replace(errors=self.errors._replace(**terms))
@@ -151,7 +153,7 @@ class Channel(NamedTuple):
     def _beyond_pilots(self, problem: Problem, noise: Noise) -> Tensor:
         """``[trials, users, carriers]``. Pilots hardly show a bend that starts at their ends.
 
-        The fit's own change past the last pilot is in doubt, by the distance over their span.
+        The fit's own change past the last pilot counts as error, by the distance over their span.
         """
         heard = (problem.slot.dense_pilots != 0).any(2)
         place = torch.arange(heard.shape[-1], device=heard.device)
@@ -161,11 +163,11 @@ class Channel(NamedTuple):
         change = mean_power(own - own.gather(2, nearest[..., None].expand_as(own)))
         return change * ((place - nearest) / (last - first + 1)).clamp(-1, 1).to(change) ** 2
 
-    def with_radio_error(self, problem: Problem, noise: Noise) -> "Channel":
+    def with_drift_error(self, problem: Problem, noise: Noise) -> "Channel":
         level = mean_power(noise.whitened(self.responses[:, :, :, 0])).mT[:, :, None]
-        gain = (2 * self.radio.values[:, :, GAIN, :, None]).exp().to(level)
-        error = level * gain * self.radio.doubt(problem.frequency)
-        return self._replace(errors=self.errors._replace(radio=error))
+        gain = (2 * self.drift.values[:, :, GAIN, :, None]).exp().to(level)
+        error = level * gain * self.drift.error_var(problem.frequency)
+        return self._replace(errors=self.errors._replace(drift=error))
 
 
 @dataclass(frozen=True)
@@ -176,7 +178,7 @@ class State:
         pilots: the problem's, less the jammed ones.
         profile: ``[trials, users, STEPS carriers]``, the power found at each delay.
         allowed: bool, of the same shape: where the pilots can look for more.
-        peak: ``[trials, users]``, the power of the strongest resolution cell.
+        peak: ``[trials, users]``, the power of the strongest resolution bin.
         spread: ``[trials, users]``, the Doppler spread in radians a symbol.
         channel: the last pass's estimate; None before the first.
         unsettled: bool ``[trials]``, whether another such pass is likely to pay.
@@ -187,7 +189,7 @@ class State:
     allowed: Tensor
     peak: Tensor
     spread: Tensor
-    radio: Radio
+    drift: Drift
     noise: Noise
     unsettled: Tensor
     channel: Channel | None = None

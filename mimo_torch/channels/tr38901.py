@@ -117,9 +117,9 @@ class DelayLines(NamedTuple):
     frequency: float
 
     def paths(self, users: int, symbols: int, rate: float) -> tuple[Tensor, Tensor]:
-        found = [_tdl(self, user % len(self.models))(1, symbols, rate) for user in range(users)]
-        gains = pad_sequence([a[0, 0, :, 0, 0].transpose(0, 1) for a, _ in found], True)
-        return gains.permute(0, 2, 3, 1), pad_sequence([tau.flatten() for _, tau in found], True)
+        draws = [_tdl(self, user % len(self.models))(1, symbols, rate) for user in range(users)]
+        gains = pad_sequence([a[0, 0, :, 0, 0].transpose(0, 1) for a, _ in draws], True)
+        return gains.permute(0, 2, 3, 1), pad_sequence([tau.flatten() for _, tau in draws], True)
 
 
 def responses(gains: Tensor, delays: Tensor, carriers: int, spacing: float) -> Tensor:

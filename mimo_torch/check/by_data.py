@@ -20,7 +20,7 @@ _SURE = 3.0  # the noise that several users' decisions stand clear of; wrong one
 _DECIDABLE = 8.0  # the same, from which the data must fall on their points
 _LOUD = 4.0  # times the noise
 _FOREIGN = 0.1  # the share of loud elements from which they are another user's
-_PLAIN_TURN = 5.0  # deviations by which a symbol's fourth power has to stand out
+_CLEAR_ROTATION = 5.0  # deviations by which a symbol's fourth power has to stand out
 
 
 class ByData(NamedTuple):
@@ -65,14 +65,14 @@ def measure_by_data(whole: Slot, estimate: Estimate[Tensor], stands_for: Tensor 
 
     fitted = fit_symbols(slot, cfr)
     weights = fitted.strength * slot.is_data
-    decided, cell = decisions(fitted.seen, weights, estimate.qam)
-    distance = masked_mean(power(fitted.seen - decided).flatten(2), weights.flatten(2))
+    decided, decision_mse = decisions(fitted.equalised, weights, estimate.qam)
+    distance = masked_mean(power(fitted.equalised - decided).flatten(2), weights.flatten(2))
     enough = slot.is_data.sum((2, 3)) >= _FEWEST_DATA
-    locked = (distance < LOCKED * cell) & enough
+    locked = (distance < LOCKED * decision_mse) & enough
     # Elsewhere the symbols are fitted, which hides the error that lies along the users' channels.
-    apart = cell[..., None, None] > (_SURE if users > 1 else 1) * noise * fitted.noise_gain
+    apart = decision_mse[..., None, None] > (_SURE if users > 1 else 1) * noise * fitted.noise_gain
     sure = ((locked[..., None, None] & apart) | ~slot.is_data).all(1)
-    symbols = decided.where(sure[:, None] & slot.is_data, fitted.seen)
+    symbols = decided.where(sure[:, None] & slot.is_data, fitted.equalised)
     residual, used = residual_of(slot, cfr, symbols), slot.is_sent.any(1)
     left, free = power(residual).sum(1), spare_antennas(slot).where(~sure, members * used)
     own = (fitted.strength * power(symbols)).sum(1)
@@ -92,9 +92,9 @@ def measure_by_data(whole: Slot, estimate: Estimate[Tensor], stands_for: Tensor 
 
     common = torch.zeros_like(signal)
     if len(sample.times) > 1:
-        parts = fitted.seen, decided, weights * locked[..., None, None], slot.is_data
+        parts = fitted.equalised, decided, weights * locked[..., None, None], slot.is_data
         common = _common_error(*map(sample.by_symbol, parts)) * signal
-    decidable = signal * members * cell > _DECIDABLE * noise_var
+    decidable = signal * members * decision_mse > _DECIDABLE * noise_var
     refuted = decidable & enough & ~locked
     return ByData(by_symbol, error, common, predicted, signal, noise_var, locked, refuted)
 
@@ -106,13 +106,13 @@ def symbol_errors(
     matched = (residual[:, None] * sent.conj()[:, :, None]).unflatten(3, (runs, -1))
     weights = power(sent).unflatten(2, (runs, -1)).transpose(2, 3)
     shape = weights.shape[:3]
-    found = structured_power(
+    powers = structured_power(
         matched.permute(0, 1, 4, 3, 2, 5).flatten(0, 2),
         weights.flatten(0, 2),
         expected[:, :, None].expand(*shape, -1).flatten(0, 2),
         *(part[:, None, None].expand(shape).flatten() for part in (noise_var, share)),
     )
-    return found[0].view(shape), found[1].view(shape)
+    return powers[0].view(shape), powers[1].view(shape)
 
 
 def _in_window(estimate: Estimate[Tensor], length: int, carriers: int) -> Tensor:
@@ -124,13 +124,13 @@ def _in_window(estimate: Estimate[Tensor], length: int, carriers: int) -> Tensor
     return late < estimate.num_taps[..., None] + 2 * width
 
 
-def _common_error(seen: Tensor, decided: Tensor, weights: Tensor, is_data: Tensor) -> Tensor:
+def _common_error(equalised: Tensor, decided: Tensor, weights: Tensor, is_data: Tensor) -> Tensor:
     """``[trials, users]``: by how much whole symbols have plainly turned or grown, squared."""
-    fourth = fourth_power(seen) * is_data
+    fourth = fourth_power(equalised) * is_data
     total, scatter = fourth.sum(-1), power(fourth).sum(-1).sqrt()
-    turn = total.angle().abs() - UNLIKELY * scatter / total.abs().clamp_min(TINY)
-    turn = turn.clamp_min(0) / 4 * (total.abs() > _PLAIN_TURN * scatter)
-    misses = (seen - decided) * decided.conj() * weights
+    angle = total.angle().abs() - UNLIKELY * scatter / total.abs().clamp_min(TINY)
+    angle = angle.clamp_min(0) / 4 * (total.abs() > _CLEAR_ROTATION * scatter)
+    misses = (equalised - decided) * decided.conj() * weights
     factor = (misses.sum(-1).abs() - UNLIKELY * power(misses).sum(-1).sqrt()).clamp_min(0)
     factor = factor / (power(decided) * weights).sum(-1).clamp_min(TINY)
-    return masked_mean(turn.maximum(factor) ** 2, is_data.any(-1))
+    return masked_mean(angle.maximum(factor) ** 2, is_data.any(-1))

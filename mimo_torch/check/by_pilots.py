@@ -10,7 +10,7 @@ from mimo_torch.check.residual import independent_share
 from mimo_torch.delays.aliasing import separation
 from mimo_torch.delays.circle_model import CircleModel
 from mimo_torch.delays.scan import FEW_PILOTS, delay_range, scan
-from mimo_torch.delays.window import FEWEST_PILOTS, sampled
+from mimo_torch.delays.window import FEWEST_PILOTS, antenna_sample
 from mimo_torch.detection.sample import combined, residual_of
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import RARE, UNLIKELY, chance_level, masked_mean
@@ -53,38 +53,38 @@ def at_pilots(slot: Slot, cfr: Tensor) -> AtPilots:
         index = places.view(len(places), *[1] * (grid.ndim - 3), -1)
         return grid.flatten(-2).gather(-1, index.expand(*grid.shape[:-2], -1))
 
-    sent, y = there(slot.clear_pilots), there(sampled(slot.y))
-    fitted = there(sampled(cfr, 2)) * sent[:, :, None]
+    sent, y = there(slot.clear_pilots), there(antenna_sample(slot.y))
+    fitted = there(antenna_sample(cfr, 2)) * sent[:, :, None]
     return AtPilots(places, sent, fitted, (y - fitted.sum(1)) * (sent != 0).any(1, keepdim=True))
 
 
 def pilot_misfit(
-    found: AtPilots, noise_var: Tensor, counts_along: bool
+    pilots: AtPilots, noise_var: Tensor, counts_along: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """What the residual shows beyond ``noise_var [trials, 1]``, each ``[trials, users]``.
 
     That is the error in all, the error that is one factor on the channel, and the residual's power.
     """
-    own, antennas = found.sent != 0, found.residual.shape[1]
+    own, antennas = pilots.sent != 0, pilots.residual.shape[1]
     count = own.sum(-1).clamp_min(1).to(noise_var)
-    boost = masked_mean(power(found.sent).sum(1, keepdim=True), own).clamp_min(TINY)
-    misfit = masked_mean(power(found.residual).mean(1, keepdim=True), own)
+    boost = masked_mean(power(pilots.sent).sum(1, keepdim=True), own).clamp_min(TINY)
+    misfit = masked_mean(power(pilots.residual).mean(1, keepdim=True), own)
     overall = misfit - _NOISE_MARGIN * noise_var * chance_level(antennas * count, RARE)
-    products = (found.residual[:, None] * found.fitted.conj()).sum(2)
-    strength = power(found.fitted).sum(2).clamp_min(TINY)
+    products = (pilots.residual[:, None] * pilots.fitted.conj()).sum(2)
+    strength = power(pilots.fitted).sum(2).clamp_min(TINY)
     along = masked_mean(power(products) / strength, own)
     along = (along - _NOISE_MARGIN * noise_var * chance_level(count, RARE)) / antennas
     # Data of another power leave one factor on the whole estimate, which all pilots show together.
     factor = products.sum(-1).abs() / strength.sum(-1).sqrt() - _SCALE_DEVIATIONS * noise_var.sqrt()
-    factor = factor.clamp_min(0) ** 2 / (antennas * power(found.sent).sum(-1)).clamp_min(TINY)
-    # A radio's own distortion lies along its channel too, and a slot has other witnesses.
+    factor = factor.clamp_min(0) ** 2 / (antennas * power(pilots.sent).sum(-1)).clamp_min(TINY)
+    # A transmitter's own distortion lies along its channel too, and a slot has other witnesses.
     return (overall.maximum(along) if counts_along else overall) / boost, factor, misfit
 
 
 def hidden_paths(slot: Slot, cfr: Tensor, noise_var: Tensor) -> Tensor:
     """``[trials, users]``. A missed path passes for an interferer, but it follows the pilots."""
     pilots = slot.clear_pilots
-    residual = sampled(residual_of(slot, cfr, pilots)) * (pilots != 0).any(1, keepdim=True)
+    residual = antenna_sample(residual_of(slot, cfr, pilots)) * (pilots != 0).any(1, keepdim=True)
     nowhere = torch.zeros_like(slot.is_data[:, :, 0])
     errors = symbol_errors(residual, pilots, 1, nowhere, noise_var, independent_share(residual))[0]
     return masked_mean(errors, (pilots != 0).sum(-1))
@@ -116,7 +116,11 @@ def second_opinion(slot: Slot, estimate: Estimate[Tensor], predicted: Tensor) ->
     assert estimate.first_tap is not None and estimate.num_taps is not None
     first, length = estimate.first_tap.flatten(), estimate.num_taps.flatten()
     (one, cfr), period = alone(slot, estimate), separation(slot.dense_pilots).period.flatten()
-    y, pilots, cfr = sampled(one.y)[:, :, 0], one.pilots[:, 0, 0], sampled(cfr[:, 0, :, 0])
+    y, pilots, cfr = (
+        antenna_sample(one.y)[:, :, 0],
+        one.pilots[:, 0, 0],
+        antenna_sample(cfr[:, 0, :, 0]),
+    )
     matched, weights, carriers = y * pilots.conj()[:, None], power(pilots), y.shape[-1]
     count = (weights > 0).sum(-1)
     period = period.where(count >= FEWEST_PILOTS, period.minimum(length))
@@ -130,18 +134,20 @@ def second_opinion(slot: Slot, estimate: Estimate[Tensor], predicted: Tensor) ->
     distance = masked_mean(power(other - cfr[..., probes]).mean(1), used).view_as(predicted)
     # An estimate from the pilots alone is at least as uncertain as that fit. One that claims far
     # better has used the data, and the fit's own error is then no evidence against it.
-    doubt = masked_mean(variance, used).view_as(predicted)
-    return distance - (chance_level(3 * y.shape[1], UNLIKELY) * doubt - 2 * predicted).clamp_min(0)
+    other_var = masked_mean(variance, used).view_as(predicted)
+    return distance - (
+        chance_level(3 * y.shape[1], UNLIKELY) * other_var - 2 * predicted
+    ).clamp_min(0)
 
 
-def turns_with_carrier(slot: Slot, cfr: Tensor) -> Tensor:
+def rotates_with_carrier(slot: Slot, cfr: Tensor) -> Tensor:
     """bool ``[trials, users]``: the data are QAM that turns from carrier to carrier.
 
     A whole alias does that. The fourth power of square QAM has a negative mean, so its spectrum
     has a peak at the turn.
     """
-    cfr = sampled(cfr, 2)
-    matched, strength = combined(sampled(slot.y), cfr)
+    cfr = antenna_sample(cfr, 2)
+    matched, strength = combined(antenna_sample(slot.y), cfr)
     matched = matched * slot.is_data
     fourth = matched.sgn().square().square() * (power(matched) / strength.clamp_min(TINY))
     spectrum = power(torch.fft.fft(fourth, 2 * fourth.shape[-1])).mean(2)

@@ -128,7 +128,7 @@ MOTION = Cause(
     "beam_r",
 )
 COMMON_PHASE = Cause(
-    "radio",
+    "drift",
     "the phase or gain of whole symbols strays, as by phase noise, a frequency offset or a gain "
     "step; add tracking pilots",
     "beam_r",

@@ -11,7 +11,7 @@ from mimo_torch.check.by_data import measure_by_data
 from mimo_torch.delays.outliers import NOISIER, REPAIRS, jammed_pilots
 from mimo_torch.detection.sample import spaced_symbols
 from mimo_torch.family import Traits
-from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.batches import update_trials
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import is_correlated, masked_mean, median
 from mimo_torch.ofdm.estimate import Estimate
@@ -94,7 +94,7 @@ def measure(slot: Slot, estimate: Estimate[Tensor], traits: Traits) -> Measured:
     has_data = slot.is_data.any(-1)
     steady = masked_mean(data.by_symbol, has_data & beside)
     off_pilots = (steady - on_pilots.clamp_min(0)).clamp_min(0)
-    found = Measured(
+    measured = Measured(
         error,
         predicted,
         signal,
@@ -105,16 +105,16 @@ def measure(slot: Slot, estimate: Estimate[Tensor], traits: Traits) -> Measured:
         off_pilots,
     )
 
-    def with_second_opinion(found: Measured, slot: Slot, estimate: Estimate[Tensor]) -> Measured:
-        aliased = by_pilots.turns_with_carrier(slot, estimate.cfr) * found.signal
-        error = found.error.maximum(aliased)
+    def with_second_opinion(measured: Measured, slot: Slot, estimate: Estimate[Tensor]) -> Measured:
+        aliased = by_pilots.rotates_with_carrier(slot, estimate.cfr) * measured.signal
+        error = measured.error.maximum(aliased)
         if slot.num_taps is not None or not traits.scans_delays:
-            error = error.maximum(by_pilots.second_opinion(slot, estimate, found.predicted))
-        return found._replace(error=error, off_pilots=found.off_pilots.maximum(aliased))
+            error = error.maximum(by_pilots.second_opinion(slot, estimate, measured.predicted))
+        return measured._replace(error=error, off_pilots=measured.off_pilots.maximum(aliased))
 
     vouched = data.locked & (noise_var < 2 * claimed + TOLERANCE * predicted + ROUNDING * signal)
-    unsure = ~vouched.all(1) & ~found.overconfident.any(1)
-    return updated(unsure, with_second_opinion, found, slot, estimate)
+    unsure = ~vouched.all(1) & ~measured.overconfident.any(1)
+    return update_trials(unsure, with_second_opinion, measured, slot, estimate)
 
 
 def _roles(slot: Slot, times: list[int]) -> tuple[Tensor | bool, Tensor | float]:
@@ -167,15 +167,15 @@ def _without_outliers(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Slot, Est
             if covariance is None
             else covariance * weight[..., None] * weight[:, None],
         )
-    found = by_pilots.at_pilots(slot, estimate.cfr)
-    misfit, kept = power(found.residual), found.present
+    pilots = by_pilots.at_pilots(slot, estimate.cfr)
+    misfit, kept = power(pilots.residual), pilots.present
     least = median(estimate.noise_var, -1, keepdim=True)
     for _ in range(REPAIRS):
         if not holds(jammed := jammed_pilots(misfit, False, least, kept)):
             break
         kept = kept & ~jammed
-    if not holds(kept != found.present):
+    if not holds(kept != pilots.present):
         return slot, estimate
     dropped = kept.new_zeros(slot.y[:, 0].flatten(1).shape)
-    dropped = dropped.scatter_(-1, found.places, kept != found.present).view_as(slot.y[:, 0])
+    dropped = dropped.scatter_(-1, pilots.places, kept != pilots.present).view_as(slot.y[:, 0])
     return slot.without(dropped), estimate

@@ -19,9 +19,9 @@ from mimo_torch.delays.scan import FEW_PILOTS, delay_range, signed_delays
 from mimo_torch.delays.window import (
     FEWEST_PILOTS,
     Searched,
+    antenna_sample,
     extent,
     matched_filter,
-    sampled,
     search,
 )
 from mimo_torch.detection.equalise import equalise, unexplained
@@ -62,7 +62,7 @@ class Case:
 
     observation: Observation
     estimate: Estimate[Tensor]
-    found: Measured
+    measured: Measured
     traits: Traits
     period: Tensor
     exact_period: Tensor
@@ -84,24 +84,26 @@ class Case:
         """The array's common whole-sample taps, if they leave of the pilots only the noise."""
         if not self.traits.whole_samples or self.observation.pilots < FEWEST_PILOTS:
             return None
-        return common_taps(self.observation, self.estimate, float(self.found.noise_var))
+        return common_taps(self.observation, self.estimate, float(self.measured.noise_var))
 
     @cached_property
     def noise_var(self) -> float:
         of_pilots = self.taps.noise_var if self.taps else float(self.delays.noise_var)
-        return min(of_pilots, float(self.found.noise_var)) + TINY
+        return min(of_pilots, float(self.measured.noise_var)) + TINY
 
     @cached_property
     def from_pilots(self) -> tuple[Tensor, Tensor] | None:
         """A response that the data have had no part in, and its error plus the noise."""
-        seen = self.observation
+        observation = self.observation
         if self.taps is not None:
             return self.taps.cfr, self.taps.error_var + self.taps.noise_var
-        if not FEWEST_PILOTS <= seen.pilots <= FEW_PILOTS:
+        if not FEWEST_PILOTS <= observation.pilots <= FEW_PILOTS:
             return None
-        matched = sampled(seen.y) * seen.pilot_grid.conj()[:, None]
-        model = CircleModel(matched, power(seen.pilot_grid), self.delays.allowed)
-        cfr, variance = model.predict(torch.arange(seen.window.carriers, device=matched.device))
+        matched = antenna_sample(observation.y) * observation.pilot_grid.conj()[:, None]
+        model = CircleModel(matched, power(observation.pilot_grid), self.delays.allowed)
+        cfr, variance = model.predict(
+            torch.arange(observation.window.carriers, device=matched.device)
+        )
         return cfr, variance + model.noise_var.to(variance)[:, None]
 
     @property
@@ -113,11 +115,11 @@ class Case:
 
 def findings(case: Case, error: float, is_empty: bool) -> list[Finding]:
     """``error`` is what has to be explained; ``is_empty`` an estimate that is mostly error."""
-    found, received = case.found, float(power(case.observation.y_pilots).mean())
-    common = float(found.common)
+    measured, received = case.measured, float(power(case.observation.y_pilots).mean())
+    common = float(measured.common)
     results = [
         Finding(causes.COMMON_PHASE, common),
-        Finding(causes.MOTION, float(found.moving) - common),
+        Finding(causes.MOTION, float(measured.moving) - common),
         _wrong_noise(case, error, received),
         _data(case, error),
     ]
@@ -136,16 +138,19 @@ def findings(case: Case, error: float, is_empty: bool) -> list[Finding]:
         if case.observation.pilots < case.window[1]:  # what no other cause explains
             results.append(Finding(causes.FEW_PILOTS, error / 4))
     if case.period < case.observation.window.carriers and not is_empty:
-        off_pilots = min(float(found.off_pilots), error) / 2  # a missed path looks the same
+        off_pilots = min(float(measured.off_pilots), error) / 2  # a missed path looks the same
         results.append(Finding(causes.beyond_period(float(case.period)), off_pilots))
     return [result for result in results if result is not None]
 
 
 def _misread(case: Case, received: float) -> Finding | None:
     """Another reading of the pilots' positions or values fits much better, and explains all."""
-    seen, (first, taps) = case.observation, case.window
-    carriers = seen.window.carriers
-    index, symbols = seen.pilot_index[:, :FEW_PILOTS], seen.pilot_symbols[:, :FEW_PILOTS]
+    observation, (first, taps) = case.observation, case.window
+    carriers = observation.window.carriers
+    index, symbols = (
+        observation.pilot_index[:, :FEW_PILOTS],
+        observation.pilot_symbols[:, :FEW_PILOTS],
+    )
     readings = [
         (causes.UNEXPLAINED, index, symbols),
         *((causes.index_base(shift), index + shift, symbols) for shift in (-1, 1)),
@@ -155,9 +160,9 @@ def _misread(case: Case, received: float) -> Finding | None:
     named, places, values = zip(*readings, strict=True)
     grid = symbols.new_zeros(len(named), carriers)
     grid.scatter_(-1, torch.cat(places) % carriers, torch.cat(values))
-    matched, weights = matched_filter(seen.y.expand(len(grid), -1, -1), grid)
+    matched, weights = matched_filter(observation.y.expand(len(grid), -1, -1), grid)
     length = case.period.expand(len(grid))
-    if seen.pilots < 2 * FEWEST_PILOTS:  # so few fit anything on the whole circle
+    if observation.pilots < 2 * FEWEST_PILOTS:  # so few fit anything on the whole circle
         length = length.clamp_max(taps + _EDGE)
     model = CircleModel(
         matched, weights, delay_range(first + (taps - length) / 2, length, carriers)
@@ -166,26 +171,34 @@ def _misread(case: Case, received: float) -> Finding | None:
     level = power(model.z).mean((1, 2)).to(weights)
     gain = ((level + TINY).log() - model.misfit()).where(level > 0, -math.inf)
     best = int(gain.argmax())
-    explained = received + float(case.found.error + case.found.predicted)
+    explained = received + float(case.measured.error + case.measured.predicted)
     return Finding(named[best], explained) if gain[best] > gain[0] + _BETTER_FIT else None
 
 
 def _outliers(case: Case, error: float, received: float) -> Finding | None:
     """A pilot or an antenna that stands out. A loud one spoils every fit, the scan's too."""
-    seen, cfr = case.observation, case.estimate.cfr
-    level = median(power(seen.y_pilots), 1) / power(seen.pilot_symbols)
+    observation, cfr = case.observation, case.estimate.cfr
+    level = median(power(observation.y_pilots), 1) / power(observation.pilot_symbols)
     if loud(level, level >= 0, WRONG_NOISE).any():
         return Finding(causes.JAMMED, 2 * (error + received))
-    found, level = find_outliers(seen, case.estimate), power(seen.y_pilots).mean(-1)
-    if ((found.noise_ratio > 4 * WRONG_NOISE) & (level > 4 * level.median())).any():
+    outliers, level = (
+        find_outliers(observation, case.estimate),
+        power(observation.y_pilots).mean(-1),
+    )
+    if ((outliers.noise_ratio > 4 * WRONG_NOISE) & (level > 4 * level.median())).any():
         return Finding(causes.NOISY_ANTENNA, error + received)
-    left = power(seen.y_pilots - seen.at_pilots(cfr) * seen.pilot_symbols[:, None])
-    if left.median() > (1 - _MOSTLY) * power(seen.y_pilots).median():
+    left = power(
+        observation.y_pilots - observation.at_pilots(cfr) * observation.pilot_symbols[:, None]
+    )
+    if left.median() > (1 - _MOSTLY) * power(observation.y_pilots).median():
         return None  # nothing fits, so nothing stands out
     # A path that was missed leaves a residual on all pilots alike, or on those at the edges.
-    by_pilot, jammed = left.mean(1), found.jammed_pilots & case.inside.gather(-1, seen.pilot_index)
+    by_pilot, jammed = (
+        left.mean(1),
+        outliers.jammed_pilots & case.inside.gather(-1, observation.pilot_index),
+    )
     share = float((by_pilot * jammed).sum() / by_pilot.sum().clamp_min(TINY))
-    if 2 * share < 1 and _is_noisy(case, found.noise_ratio[0]):
+    if 2 * share < 1 and _is_noisy(case, outliers.noise_ratio[0]):
         return Finding(causes.NOISY_ANTENNA, error)
     return Finding(causes.JAMMED, 2 * share * error)
 
@@ -195,7 +208,7 @@ def _is_noisy(case: Case, noise_ratio: Tensor) -> bool:
     if noise_ratio.max() <= 1:
         return False
     places = noise_ratio.argsort(stable=True)
-    places = torch.cat([sampled(places[None, :-1])[0], places[-1:]])
+    places = torch.cat([antenna_sample(places[None, :-1])[0], places[-1:]])
     y, cfr = case.observation.y[0, places], case.estimate.cfr[0, places]
     symbols = equalise(y[:-1], cfr[:-1], y.real[0])[0]
     floor = median(power(torch.fft.ifft((y - cfr * symbols) * symbols.conj())), -1)
@@ -203,14 +216,14 @@ def _is_noisy(case: Case, noise_ratio: Tensor) -> bool:
 
 
 def _outside_window(case: Case) -> Finding | None:
-    (first, length), found = case.window, case.delays.power
+    (first, length), profile = case.window, case.delays.power
     delays = signed_delays(case.delays.start, case.observation.window.carriers)
     outside = (delays - first + (STEPS - 1) / STEPS) % case.period > length + 1 / 2
-    lost = float((found * outside).sum())
+    lost = float((profile * outside).sum())
     few = case.observation.pilots < 2 * FEWEST_PILOTS  # they find stray delays by chance
-    if lost <= few * _MOSTLY * float(found.sum()):
+    if lost <= few * _MOSTLY * float(profile.sum()):
         return None
-    low, high = (float(end) for end in extent(found, case.delays.start))
+    low, high = (float(end) for end in extent(profile, case.delays.start))
     cause = causes.outside_window(
         math.floor(low) - 1, math.ceil(high) + 1, case.window, case.is_window_told
     )
@@ -231,11 +244,16 @@ def _jump_at_edges(case: Case, error: float) -> Finding | None:
     """Whole-sample taps join the band's two ends, where a fractional delay makes a jump."""
     if not case.traits.whole_samples:
         return None
-    seen, cfr = case.observation, case.taps.cfr if case.taps else sampled(case.estimate.cfr)
-    y, carriers = sampled(seen.y), seen.window.carriers
+    observation, cfr = (
+        case.observation,
+        case.taps.cfr if case.taps else antenna_sample(case.estimate.cfr),
+    )
+    y, carriers = antenna_sample(observation.y), observation.window.carriers
     ends = (torch.arange(carriers, device=y.device) + _EDGE) % carriers < 2 * _EDGE
     left = unexplained(y, cfr)
-    outer, inner = (masked_quantile(left, seen.is_data & part, 0.5) for part in (ends, ~ends))
+    outer, inner = (
+        masked_quantile(left, observation.is_data & part, 0.5) for part in (ends, ~ends)
+    )
     plain = outer > inner * chance_level(_EDGE * y.shape[1], RARE)
     return Finding(causes.FRACTIONAL, error) if plain else None
 
@@ -244,10 +262,10 @@ def _wrong_noise(case: Case, error: float, received: float) -> Finding | None:
     if case.observation.noise_var is None:
         return None
     told, measured = float(case.observation.noise_var.mean()) + TINY, case.noise_var
-    if told > WRONG_NOISE * float(case.found.noise_var):  # no other fault lowers the residual
+    if told > WRONG_NOISE * float(case.measured.noise_var):  # no other fault lowers the residual
         return Finding(causes.wrong_noise(told, measured), error + received)
     # The prediction scales with the noise.
-    explained = min(float(case.found.predicted) * (measured / told - 1), _MOSTLY * error)
+    explained = min(float(case.measured.predicted) * (measured / told - 1), _MOSTLY * error)
     return Finding(causes.wrong_noise(told, measured), explained) if measured > 2 * told else None
 
 
@@ -255,20 +273,24 @@ def _data(case: Case, error: float) -> Finding | None:
     """What is wrong with the data, as an estimate from the pilots alone shows them."""
     if not case.traits.trusts_data or case.from_pilots is None:
         return None
-    seen, (cfr, distortion) = case.observation, case.from_pilots
-    y = sampled(seen.y)
+    observation, (cfr, distortion) = case.observation, case.from_pilots
+    y = antenna_sample(observation.y)
     symbols, variance = equalise(y, cfr, distortion)
     left = power(y - cfr * symbols[:, None]).mean(1) / distortion
-    usual = masked_quantile(left, seen.is_data, 0.5) * chance_level(max(1, y.shape[1] - 1), RARE)
-    jammed = (left > UNLIKELY * usual) & seen.is_data & case.inside
-    if (jammed | loud_carriers(power(y).mean(1), seen)).any():
+    usual = masked_quantile(left, observation.is_data, 0.5) * chance_level(
+        max(1, y.shape[1] - 1), RARE
+    )
+    jammed = (left > UNLIKELY * usual) & observation.is_data & case.inside
+    if (jammed | loud_carriers(power(y).mean(1), observation)).any():
         return Finding(causes.JAMMED_DATA, _MOSTLY * error)
-    if masked_mean(variance, seen.is_data) > _READABLE:
+    if masked_mean(variance, observation.is_data) > _READABLE:
         return None
-    found = fit_modulation(symbols, variance, seen.is_data, case.estimate.qam)
-    order, gain = int(found.order), float(found.gain)
-    is_qam = masked_mean(read_symbols(symbols, variance, seen.is_data, found).is_qam, seen.is_data)
-    if is_qam < _MOSTLY or gain < 1 - _MOSTLY or not found.is_sharp:
+    modulation = fit_modulation(symbols, variance, observation.is_data, case.estimate.qam)
+    order, gain = int(modulation.order), float(modulation.gain)
+    is_qam = masked_mean(
+        read_symbols(symbols, variance, observation.is_data, modulation).is_qam, observation.is_data
+    )
+    if is_qam < _MOSTLY or gain < 1 - _MOSTLY or not modulation.is_sharp:
         return Finding(causes.NO_QAM, 3 / 4 * error)
     if abs(gain - 1) > _OTHER_GAIN:
         return Finding(causes.other_power(order, gain), error)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.delays.window import sampled
+from mimo_torch.delays.window import antenna_sample
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.inverses import inverted
 from mimo_torch.numerics.statistics import chance_level
@@ -33,8 +33,8 @@ def common_taps(
 ) -> WholeTaps | None:
     """The fewest of the estimate's strongest taps that leave only the noise; None if none do."""
     assert estimate.first_tap is not None
-    y, window = sampled(observation.y_pilots)[0], observation.window
-    (antennas, pilots), strength = y.shape, power(sampled(estimate.cir)[0]).mean(0)
+    y, window = antenna_sample(observation.y_pilots)[0], observation.window
+    (antennas, pilots), strength = y.shape, power(antenna_sample(estimate.cir)[0]).mean(0)
     most = min(pilots // 2, _MOST_TAPS, len(strength))
     delays = strength.topk(most).indices + estimate.first_tap
     # Small, and not every device can factor a complex matrix.

@@ -54,8 +54,8 @@ def exact_period(pilots: Tensor) -> Tensor:
     period = carriers / step[..., 0].where(step[..., 0] != 0, carriers).to(pilots.real.dtype)
     if pilots.shape[1] == 1:
         return period
-    found = separation(pilots)
-    return found.period.where(found.shares_aliases, period)
+    apart = separation(pilots)
+    return apart.period.where(apart.shares_aliases, period)
 
 
 def is_peak(values: Tensor) -> Tensor:

@@ -80,16 +80,18 @@ class CircleModel:
         self.noise_var, velocity = _FIRST_NOISE * received, torch.zeros_like(self.profile)
         for iteration in range(_ITERATIONS):
             inverse = torch.cholesky_inverse(self._factor())
-            seen = inverse @ self.covariance @ inverse
-            both = torch.stack([seen, inverse]) * self.outer_gain
-            found, expected = quadratic_forms(both, self.index, size).clamp_min(TINY**2)
-            step = (found / (expected * price)).log().clamp(-_LARGEST_STEP, _LARGEST_STEP)
+            weighted = inverse @ self.covariance @ inverse
+            both = torch.stack([weighted, inverse]) * self.outer_gain
+            measured, expected = quadratic_forms(both, self.index, size).clamp_min(TINY**2)
+            step = (measured / (expected * price)).log().clamp(-_LARGEST_STEP, _LARGEST_STEP)
             carried = _MOMENTUM if iteration < _ITERATIONS - 2 else 0
             velocity = step + carried * velocity * (step * velocity > 0)
             velocity = velocity.clamp(-_LARGEST_STEP, _LARGEST_STEP)
             self.profile = self.profile * velocity.exp()
-            found, expected = (masked_mean(_diagonal(part), present) for part in (seen, inverse))
-            noise_var = self.noise_var * (found / expected).nan_to_num(1)
+            measured, expected = (
+                masked_mean(_diagonal(part), present) for part in (weighted, inverse)
+            )
+            noise_var = self.noise_var * (measured / expected).nan_to_num(1)
             self.noise_var = noise_var.maximum(_NOISE_FLOOR * received)
 
 

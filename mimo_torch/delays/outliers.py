@@ -110,15 +110,15 @@ def jammed_pilots(
     """
     present = torch.ones_like(misfit[:, 0], dtype=torch.bool) if present is None else present
     if by_majority:  # a median has about a third of the mean's efficiency
-        surprise, antennas = median(misfit, 1), max(1, misfit.shape[1] / 3)
+        energy_ratio, antennas = median(misfit, 1), max(1, misfit.shape[1] / 3)
     else:  # a noisy antenna must not outvote the others
         own = masked_quantile(misfit, present[:, None], 0.5)
         weight = (NOISIER * median(own, 1, keepdim=True) / (own + TINY)).clamp_max(1)
-        surprise, antennas = (misfit * weight).mean(1), misfit.shape[1]
+        energy_ratio, antennas = (misfit * weight).mean(1), misfit.shape[1]
     # A pilot that adds under a quarter to the noise of all is worth more than the gap it leaves.
     harmful = (present.sum(-1, keepdim=True) / 4).clamp(NOISIER, 2 * NOISIER) + 1
     limit = harmful.clamp_min(_MARGIN * chance_level(antennas, RARE))
-    return stands_out(surprise, present, limit, least)
+    return stands_out(energy_ratio, present, limit, least)
 
 
 def loud(level: Tensor, present: Tensor, limit: float) -> Tensor:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from mimo_torch.delays.window import sampled
+from mimo_torch.delays.window import antenna_sample
 from mimo_torch.numerics.complexmath import power
 from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.estimate import Estimate
@@ -20,7 +20,7 @@ def presence(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor]:
     times = slot.dense_pilots.any(-1).any(1).any(0).nonzero()[:, 0]
     pilots = (slot.dense_pilots[:, :, times] != 0).flatten(2)
     cfr, error_var = (
-        sampled(part, 2)[:, :, :, times] for part in (estimate.cfr, estimate.error_var)
+        antenna_sample(part, 2)[:, :, :, times] for part in (estimate.cfr, estimate.error_var)
     )
     signal, error = (
         masked_mean(part.mean(2).flatten(2), pilots) for part in (power(cfr), error_var)

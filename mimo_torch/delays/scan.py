@@ -29,7 +29,7 @@ _COMPACT = 12  # a compact stretch reaches so many samples, or that fraction of 
 _CENTRING = 0.1  # the weight of the second smoothing
 _FREE_DELAYS, _FEW_SAMPLES = 0.3, 8  # nats, and nats times the samples
 _LEAST_FOUND = 0.1  # of the noise floor
-_TAPER_WIDTH = 1.5  # resolution cells over which Hann's window spreads a path
+_TAPER_WIDTH = 1.5  # resolution bins over which Hann's window spreads a path
 _QUIET, _QUIET_DEVIATIONS = 0.2, -0.84  # a quantile, and where it lies in a normal distribution
 
 
@@ -76,28 +76,30 @@ def scan(
     """
     few = (weights > 0).sum(-1) <= FEW_PILOTS
     few = few if plain is None else few & ~plain
-    found = Scan(weights.new_zeros(allowed.shape), weights.new_zeros(len(weights)))
+    scanned = Scan(weights.new_zeros(allowed.shape), weights.new_zeros(len(weights)))
     if holds(few):
-        found.power[few], found.noise_var[few] = _learned(matched[few], weights[few], allowed[few])
+        scanned.power[few], scanned.noise_var[few] = _learned(
+            matched[few], weights[few], allowed[few]
+        )
     if holds(~few):
         many = _cleaned_periodogram(matched[~few], weights[~few], allowed[~few], stages)
-        found.power[~few], found.noise_var[~few] = many
-    return found
+        scanned.power[~few], scanned.noise_var[~few] = many
+    return scanned
 
 
-def causal_start(found: Tensor, period: Tensor) -> Tensor:
+def causal_start(profile: Tensor, period: Tensor) -> Tensor:
     """``[problems]``: where to cut an alias ``period`` that was scanned around zero.
 
     Aliases go nearest to zero, with one exception. Echoes follow the first path, so a delay that
     would precede both zero and the strong paths by a quarter of the period is taken as late. So
     is a strong one there, if a rich channel plainly starts at zero.
     """
-    delays = signed_delays(-period / 2, found.shape[-1] // STEPS)
-    peaks = (found > found.roll(1, -1)) & (found >= found.roll(-1, -1))
-    strong = peaks & (found > _STRONG * found.amax(-1, keepdim=True))
+    delays = signed_delays(-period / 2, profile.shape[-1] // STEPS)
+    peaks = (profile > profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
+    strong = peaks & (profile > _STRONG * profile.amax(-1, keepdim=True))
     share = delays / period[:, None]
     far, before, after = (
-        (found * ((share >= low) & (share < high))).sum(-1)
+        (profile * ((share >= low) & (share < high))).sum(-1)
         for low, high in ((-1, -1 / 4), (-1 / 4, -1 / 16), (-1 / 16, 1 / 4))
     )
     starts_at_zero = (peaks.sum(-1) >= _RICH) & (before < _STRONG * after) & (far < after)
@@ -105,21 +107,21 @@ def causal_start(found: Tensor, period: Tensor) -> Tensor:
     return (earliest - period / 4).maximum(-period / 2).where(~starts_at_zero, -period / 8)
 
 
-def rewrapped(found: Tensor, start: Tensor, period: Tensor) -> Tensor:
-    """``found``, scanned around zero, with the delays before ``start`` moved a ``period`` on."""
-    size = found.shape[-1]
+def rewrapped(profile: Tensor, start: Tensor, period: Tensor) -> Tensor:
+    """``profile``, scanned around zero, with the delays before ``start`` moved a ``period`` on."""
+    size = profile.shape[-1]
     early = signed_delays(-period / 2, size // STEPS) < start[:, None]
     shift = early * (STEPS * period).round().long()[:, None]
-    place = (torch.arange(size, device=found.device) + shift) % size
-    return torch.zeros_like(found).scatter_add_(-1, place, found)
+    place = (torch.arange(size, device=profile.device) + shift) % size
+    return torch.zeros_like(profile).scatter_add_(-1, place, profile)
 
 
 def _learned(matched: Tensor, weights: Tensor, allowed: Tensor) -> Scan:
     """Few pilots fit stray delays by chance, so a compact stretch wins unless it fits worse."""
     wide = CircleModel(matched, weights, allowed)
-    found, noise_var = wide.significant(), wide.noise_var.to(weights)
+    profile, noise_var = wide.significant(), wide.noise_var.to(weights)
     reach = max(STEPS * _COMPACT, allowed.shape[-1] // _COMPACT)
-    coarse = wide.profile.view(len(found), -1, STEPS).sum(-1).to(weights)
+    coarse = wide.profile.view(len(profile), -1, STEPS).sum(-1).to(weights)
     # Twice smoothed, so that the stretch is centred on what it holds.
     held = circular_mean(coarse, reach // STEPS) + _CENTRING * circular_mean(
         circular_mean(coarse, reach // STEPS), reach // STEPS
@@ -128,15 +130,15 @@ def _learned(matched: Tensor, weights: Tensor, allowed: Tensor) -> Scan:
     near = allowed & delay_range(
         start, torch.full_like(start, 2 * reach / STEPS), weights.shape[-1]
     )
-    if not holds(stray := ((found > 0) & ~near).any(-1)):
-        return Scan(found, noise_var)
+    if not holds(stray := ((profile > 0) & ~near).any(-1)):
+        return Scan(profile, noise_var)
     narrow = CircleModel(matched, weights, near)
     pilots, samples = (weights > 0).sum(-1), matched.shape[1]
     # In nats at one antenna: what free delays gain by fitting the sample covariance's own scatter.
     chance = _FREE_DELAYS + (pilots**2 / samples).clamp_max(1) + _FEW_SAMPLES / samples
     wins = stray & ((narrow.misfit() - wide.misfit()) * pilots < chance)
     return Scan(
-        narrow.significant().where(wins[:, None], found),
+        narrow.significant().where(wins[:, None], profile),
         narrow.noise_var.to(weights).where(wins, noise_var),
     )
 
@@ -152,7 +154,7 @@ def _cleaned_periodogram(
     gain, spread = (weights * window).sum(-1, keepdim=True), (weights * window**2).sum(-1)
     resolution = weights.shape[-1] / (window > 0).sum(-1, keepdim=True).to(weights)  # in samples
     residual, allowed = matched * window[:, None], allowed[:, ::STEPS]
-    found = torch.zeros_like(weights)
+    profile = torch.zeros_like(weights)
     deviations = _DEVIATIONS if noise_var is None else _RESIDUAL_DEVIATIONS
     for stage in range(stages):
         spectrum = power(torch.fft.ifft(residual, norm="forward")).mean(1) * allowed
@@ -163,17 +165,19 @@ def _cleaned_periodogram(
                 faintest = faintest.maximum((noise_var * spread).to(peak)[:, None])
         # Until the strong paths are subtracted, their sidelobes are alike at all antennas.
         independent = samples if stage == stages - 1 else 1
-        floor = _noise_floor(spectrum, allowed & (found == 0), samples).maximum(faintest)
+        floor = _noise_floor(spectrum, allowed & (profile == 0), samples).maximum(faintest)
         new = _stands_out(spectrum / floor.clamp_min(TINY), independent, resolution, deviations)
         new &= allowed
         if stage < stages - 1 or stages == 1:
             new &= spectrum > _STAGE_RANGE * peak
-        found = found.where(~new | (found > 0), (spectrum - floor).maximum(_LEAST_FOUND * floor))
+        profile = profile.where(
+            ~new | (profile > 0), (spectrum - floor).maximum(_LEAST_FOUND * floor)
+        )
         if stage < stages - 1:
-            widened = circular_mean(found, 2) > 0
+            widened = circular_mean(profile, 2) > 0
             residual = _subtract_fit(residual, weights, widened & allowed)
-    found = found / (_TAPER_WIDTH * resolution * gain**2).clamp_min(TINY)
-    fine = found.repeat_interleave(STEPS, -1).roll(-(STEPS // 2), -1) / STEPS
+    profile = profile / (_TAPER_WIDTH * resolution * gain**2).clamp_min(TINY)
+    fine = profile.repeat_interleave(STEPS, -1).roll(-(STEPS // 2), -1) / STEPS
     return Scan(fine, floor[:, 0] / spread.clamp_min(TINY))
 
 

@@ -48,7 +48,7 @@ class Searched(NamedTuple):
     start: Tensor
 
 
-def sampled(values: Tensor, axis: int = 1) -> Tensor:
+def antenna_sample(values: Tensor, axis: int = 1) -> Tensor:
     """Enough of the antennas on ``axis``. An odd stride visits every column."""
     stride = -(-values.shape[axis] // _MOST_SAMPLES) | 1
     return values[(slice(None),) * axis + (slice(None, None, stride),)]
@@ -56,7 +56,7 @@ def sampled(values: Tensor, axis: int = 1) -> Tensor:
 
 def matched_filter(y: Tensor, symbols: Tensor) -> tuple[Tensor, Tensor]:
     """A scan's input from ``y [trials, antennas, carriers]`` and ``symbols [trials, carriers]``."""
-    matched = sampled(y) * symbols.conj()[:, None]
+    matched = antenna_sample(y) * symbols.conj()[:, None]
     level = energy(matched)[..., None]
     usual = 2 * median(level, 1, keepdim=True).clamp_min(TINY)
     return matched * (usual / level.maximum(usual)).sqrt(), power(symbols)
@@ -87,17 +87,17 @@ def search(
         start = (-length / 2).where(~few, (-length / 2).clamp_min(-_LEAD_OF_FEW))
     allowed = delay_range(start, length, carriers)
     if shares_aliases is None:
-        found, noise_var = scan(matched, weights, allowed)
+        profile, noise_var = scan(matched, weights, allowed)
     else:  # a fit of the slot scans what it leaves, so one stage is enough
         is_comb = (period.flatten() < carriers) & ((weights > 0).sum(-1) >= _COMB_PILOTS)
-        found, noise_var = scan(matched, weights, allowed, 1, shares_aliases.flatten() | is_comb)
+        profile, noise_var = scan(matched, weights, allowed, 1, shares_aliases.flatten() | is_comb)
     if num_taps is None and earliest is None:
-        cut = _cut(found, period, shares_aliases)
-        found, start = (
-            rewrapped(found, cut, length).where(~few[:, None], found),
+        cut = _cut(profile, period, shares_aliases)
+        profile, start = (
+            rewrapped(profile, cut, length).where(~few[:, None], profile),
             cut.where(~few, start),
         )
-    return Searched(found, delay_range(start, length, carriers), noise_var, start)
+    return Searched(profile, delay_range(start, length, carriers), noise_var, start)
 
 
 def search_users(slot: Slot, matched: Tensor, weights: Tensor, apart: Separation) -> Searched:
@@ -106,35 +106,37 @@ def search_users(slot: Slot, matched: Tensor, weights: Tensor, apart: Separation
     A period of very few delays has no empty ones to show the noise. All its delays are then taken
     to hold the received power, and a fit has to tell the two apart.
     """
-    found = search(
+    searched = search(
         matched, weights, apart.period, slot.first_tap, slot.num_taps, apart.shares_aliases
     )
-    cells = apart.period.flatten() * in_span(weights > 0).sum(-1) / weights.shape[-1]
-    if not holds(narrow := cells < FEWEST_PILOTS):
-        return found
+    resolvable = apart.period.flatten() * in_span(weights > 0).sum(-1) / weights.shape[-1]
+    if not holds(narrow := resolvable < FEWEST_PILOTS):
+        return searched
     received = power(matched).mean(1).sum(-1) / weights.square().sum(-1).clamp_min(TINY)
-    delays = signed_delays(found.start, weights.shape[-1])
-    shape = found.allowed / (1 + delays**2) ** 2
+    delays = signed_delays(searched.start, weights.shape[-1])
+    shape = searched.allowed / (1 + delays**2) ** 2
     guess = shape * (received / shape.sum(-1).clamp_min(TINY))[:, None]
-    noise_var = found.noise_var.minimum(_FIRST_NOISE * received).where(narrow, found.noise_var)
-    return found._replace(power=found.power + guess * narrow[:, None], noise_var=noise_var)
+    noise_var = searched.noise_var.minimum(_FIRST_NOISE * received).where(
+        narrow, searched.noise_var
+    )
+    return searched._replace(power=searched.power + guess * narrow[:, None], noise_var=noise_var)
 
 
-def _cut(found: Tensor, period: Tensor, shares_aliases: Tensor | None) -> Tensor:
+def _cut(profile: Tensor, period: Tensor, shares_aliases: Tensor | None) -> Tensor:
     """``[problems]``. Users whose aliases fall on each other cut their periods at the same place.
 
     If some user's echoes nearly fill the period, what lies just before the first paths is likelier
     the partner's last echo than a precursor, and the cut moves up to them.
     """
     if shares_aliases is None:
-        return causal_start(found, period.flatten())
+        return causal_start(profile, period.flatten())
     shares, length = shares_aliases[..., None], period[..., None]
-    own = (found / found.sum(-1, keepdim=True).clamp_min(TINY)).unflatten(0, period.shape)
+    own = (profile / profile.sum(-1, keepdim=True).clamp_min(TINY)).unflatten(0, period.shape)
     shared = own * shares
     cut = causal_start(
         shared.sum(1, keepdim=True).where(shares, own).flatten(0, 1), period.flatten()
     )
-    delays = signed_delays(cut, found.shape[-1] // STEPS).view_as(own)
+    delays = signed_delays(cut, profile.shape[-1] // STEPS).view_as(own)
     cut = cut.view_as(length)
     delays = (delays - cut) % length + cut
     strong = (shared > _MAIN * shared.amax(-1, keepdim=True)) & (shared > 0)
@@ -148,20 +150,20 @@ def find_windows(
 ) -> list[DelayWindow]:
     """A window for each trial, wider than its delays by the share ``margin`` on each side."""
     period = alias_period(weights)
-    found, _, _, start = search(matched, weights, period[:, None], earliest)
+    profile, _, _, start = search(matched, weights, period[:, None], earliest)
     if earliest is None:
-        start = start.where(period < weights.shape[-1], after_gap(found))
-    found = found * ((weights > 0).sum(-1, keepdim=True) >= FEWEST_PILOTS)
-    return windows_around(found, start, period, earliest, margin)
+        start = start.where(period < weights.shape[-1], after_gap(profile))
+    profile = profile * ((weights > 0).sum(-1, keepdim=True) >= FEWEST_PILOTS)
+    return windows_around(profile, start, period, earliest, margin)
 
 
 def windows_around(
-    found: Tensor, start: Tensor, period: Tensor, earliest: int | None, margin: float
+    profile: Tensor, start: Tensor, period: Tensor, earliest: int | None, margin: float
 ) -> list[DelayWindow]:
-    """The same for the power ``found`` in one ``period`` from ``start``; the usual one for none."""
-    carriers = found.shape[-1] // STEPS
-    first, last = extent(found, start)
-    blind = found.sum(-1) == 0
+    """The same for a ``profile`` in one ``period`` from ``start``; the usual one for none."""
+    carriers = profile.shape[-1] // STEPS
+    first, last = extent(profile, start)
+    blind = profile.sum(-1) == 0
     usual = start.clamp_min(-_LEAD_OF_FEW) if earliest is None else start
     reach = usual.clamp_min(0) + min(NUM_TAPS, carriers / 2)
     first, last = first.where(~blind, usual), last.where(~blind, reach)
@@ -174,20 +176,22 @@ def fitted_windows(slot: Slot, profile: Tensor) -> tuple[Tensor, Tensor]:
     ones = torch.ones_like(profile[..., 0], dtype=torch.int64)
     if slot.num_taps is not None:
         return ones * (slot.first_tap or 0), ones * slot.num_taps
-    found = profile.flatten(0, 1)
-    start = after_gap(found)
+    rows = profile.flatten(0, 1)
+    start = after_gap(rows)
     if slot.first_tap is not None:
         start = torch.full_like(start, slot.first_tap - 4)
-    first, last = (end.nan_to_num(posinf=0, neginf=0).view_as(ones) for end in extent(found, start))
+    first, last = (end.nan_to_num(posinf=0, neginf=0).view_as(ones) for end in extent(rows, start))
     first = first.floor().long() - 1
     first = first if slot.first_tap is None else first.clamp_min(slot.first_tap)
     return first, (last.ceil().long() + 2 - first).clamp(1, slot.y.shape[-1])
 
 
-def extent(found: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+def extent(profile: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
     """The first and the last delay with power, each ``[problems]``."""
-    delays = signed_delays(start, found.shape[-1] // STEPS)
-    return delays.where(found > 0, math.inf).amin(-1), delays.where(found > 0, -math.inf).amax(-1)
+    delays = signed_delays(start, profile.shape[-1] // STEPS)
+    return delays.where(profile > 0, math.inf).amin(-1), delays.where(profile > 0, -math.inf).amax(
+        -1
+    )
 
 
 def window_taps(cfr: Tensor, first: Tensor, length: Tensor) -> Tensor:
@@ -207,14 +211,14 @@ def window_taps(cfr: Tensor, first: Tensor, length: Tensor) -> Tensor:
     return map_blocks(of_block, rows, rows[0][0, 0].numel())[0].view(place.shape)
 
 
-def after_gap(found: Tensor) -> Tensor:
+def after_gap(profile: Tensor) -> Tensor:
     """Without aliases, cut the circle in its longest empty stretch; the peak stays near zero."""
-    size = found.shape[-1]
-    place = torch.arange(2 * size, device=found.device)
-    gap = (place - (place * (found > 0).repeat(1, 2)).cummax(-1).values)[:, size:]
+    size = profile.shape[-1]
+    place = torch.arange(2 * size, device=profile.device)
+    gap = (place - (place * (profile > 0).repeat(1, 2)).cummax(-1).values)[:, size:]
     longest, end = gap.max(-1)
-    cut = (end - longest // 2).to(found.dtype) / STEPS
-    carriers, peak = size // STEPS, found.argmax(-1).to(found.dtype) / STEPS
+    cut = (end - longest // 2).to(profile.dtype) / STEPS
+    carriers, peak = size // STEPS, profile.argmax(-1).to(profile.dtype) / STEPS
     peak = (peak + carriers / 2) % carriers - carriers / 2
     return (peak - (peak - cut) % carriers).where(longest < size, -carriers / 2)
 

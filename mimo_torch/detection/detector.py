@@ -27,11 +27,13 @@ _LEAST_PRIOR = 1e-4  # a variance of 0 would hide what the element shows of its 
 _MOST_SHARE = 0.7  # of v / w; nearer to 1, the cavity's mean would be mostly noise
 
 
-def cavity(mean: Tensor, variance: Tensor, seen: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
-    """What a posterior's ``mean`` and ``variance`` add to ``seen``, as a mean and a variance."""
-    share = (variance / doubt.clamp_min(RESOLUTION)).clamp_max(_MOST_SHARE)
-    return (mean - share * seen) / (1 - share), (variance / (1 - share)).clamp_min(
-        10 * RESOLUTION * doubt
+def cavity(
+    mean: Tensor, variance: Tensor, equalised: Tensor, equalised_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """What a posterior's ``mean`` and ``variance`` add to ``equalised``: a mean and a variance."""
+    share = (variance / equalised_var.clamp_min(RESOLUTION)).clamp_max(_MOST_SHARE)
+    return (mean - share * equalised) / (1 - share), (variance / (1 - share)).clamp_min(
+        10 * RESOLUTION * equalised_var
     )
 
 
@@ -71,8 +73,8 @@ class Detector:
 
     def linear(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Each symbol and its variance, with the others' data of that ``mean`` and ``variance``."""
-        found = self._equalised(mean, variance)
-        return found.seen.transpose(0, 1), found.variance.transpose(0, 1).clamp_min(RESOLUTION)
+        lmmse = self._equalised(mean, variance)
+        return lmmse.equalised.transpose(0, 1), lmmse.variance.transpose(0, 1).clamp_min(RESOLUTION)
 
     def regression(self, mean: Tensor, variance: Tensor) -> Tensor:
         """Shaped like ``gram``: entry (u, v) is how far v's mean moves with u."""
@@ -89,21 +91,27 @@ class Detector:
         """``[trials, users, symbols, carriers, bits]``: what ``steps`` add to the ``prior``."""
         unknown = torch.zeros_like(self.pilots), torch.ones_like(self.pilots.real)
         mean, variance = unknown if prior is None else symbols_of_bits(prior)
-        seen, doubt = self.linear(mean, variance.clamp_min(_LEAST_PRIOR))
+        equalised, equalised_var = self.linear(mean, variance.clamp_min(_LEAST_PRIOR))
         for _ in range(steps if self.pilots.shape[1] > 1 else 0):
-            mean, variance = cavity(*soft_symbols(seen, doubt, qam, prior), seen, doubt)
-            seen, doubt = self.linear(mean, variance.clamp_min(_LEAST_PRIOR * doubt))
-        return soft_bits(seen, doubt, qam, prior) * self.is_data[..., None]
+            mean, variance = cavity(
+                *soft_symbols(equalised, equalised_var, qam, prior), equalised, equalised_var
+            )
+            equalised, equalised_var = self.linear(
+                mean, variance.clamp_min(_LEAST_PRIOR * equalised_var)
+            )
+        return soft_bits(equalised, equalised_var, qam, prior) * self.is_data[..., None]
 
 
 def with_soft_bits(slot: Slot, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
     """With the ``qam``, ``symbols`` and ``llr`` that the linear detector finds."""
     detector = Detector.of(slot, estimate)
-    seen, variance = detector.linear(
+    equalised, variance = detector.linear(
         torch.zeros_like(slot.pilots), torch.ones_like(slot.pilots.real)
     )
-    found = users_modulation(seen, variance, slot.is_data, slot.told_orders)
-    gain, blur = found.gain[..., None, None], found.blur[..., None, None]
-    llr = soft_bits_of_users(seen / gain, (variance + blur) / gain**2, found.order)
-    symbols = nearest_points(seen, found).where(slot.is_data, slot.pilots)
-    return replace(estimate, qam=found.order, symbols=symbols, llr=llr * slot.is_data[..., None])
+    modulation = users_modulation(equalised, variance, slot.is_data, slot.told_orders)
+    gain, blur = modulation.gain[..., None, None], modulation.blur[..., None, None]
+    llr = soft_bits_of_users(equalised / gain, (variance + blur) / gain**2, modulation.order)
+    symbols = nearest_points(equalised, modulation).where(slot.is_data, slot.pilots)
+    return replace(
+        estimate, qam=modulation.order, symbols=symbols, llr=llr * slot.is_data[..., None]
+    )

@@ -27,12 +27,12 @@ class Equalised(NamedTuple):
     """Several users' symbols; the users come first, then the axes of the elements.
 
     Attributes:
-        seen, variance: each symbol, with the others' doubt and the noise as its noise.
+        equalised, variance: each symbol, with the others' uncertainty and the noise as its noise.
         mean: the Gaussian posterior mean.
         regression: ``[users, users, ...]``; entry (v, u) is how far v's mean moves with u.
     """
 
-    seen: Tensor
+    equalised: Tensor
     variance: Tensor
     mean: Tensor
     regression: Tensor

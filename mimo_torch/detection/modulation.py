@@ -1,6 +1,6 @@
 """Read equalised data as points of a constellation, and find the elements that hold none.
 
-``seen`` is complex ``[problems, elements]``: the symbols in circular noise of ``variance``. An
+``equalised`` is complex ``[problems, elements]``: the symbols in circular noise of ``variance``. An
 element is a QAM symbol, or empty, or junk: anything else, taken as Gaussian.
 """
 
@@ -42,13 +42,13 @@ class Modulation(NamedTuple):
     blur: Tensor
 
     @property
-    def cell(self) -> Tensor:
-        """The mean squared distance to the nearest point, of data that ignore the points."""
+    def decision_mse(self) -> Tensor:
+        """``d^2 / 6`` for points d apart: the mean squared distance of noise to the nearest one."""
         return self.gain**2 / (self.order - 1)
 
     @property
     def is_sharp(self) -> Tensor:
-        return self.blur < _BLURRED * self.cell
+        return self.blur < _BLURRED * self.decision_mse
 
 
 class Reading(NamedTuple):
@@ -74,29 +74,32 @@ def lowest_plain_order(attempt: Callable[[int], Attempt[Result]]) -> Attempt[Res
     for order in ORDERS[1:]:
         if not holds(~best.is_plain):
             break
-        found = attempt(order)
-        wins = (found.is_plain | (found.blur < best.blur)) & ~best.is_plain
-        best = with_trials(best, wins, of_trials(found, wins))
+        trial = attempt(order)
+        wins = (trial.is_plain | (trial.blur < best.blur)) & ~best.is_plain
+        best = with_trials(best, wins, of_trials(trial, wins))
     return best
 
 
-def qam_posterior(seen: Tensor, variance: Tensor, qam: Qam) -> tuple[Tensor, Tensor, Tensor]:
+def qam_posterior(equalised: Tensor, variance: Tensor, qam: Qam) -> tuple[Tensor, Tensor, Tensor]:
     """For unit-power QAM: the posterior mean and variance, and the ``qam_density``."""
-    levels, mass, total, density = _likelihoods(seen, variance, qam)
+    levels, mass, total, density = _likelihoods(equalised, variance, qam)
     mass /= total
     mean = (mass * levels).sum(0)
     spread = mass.mul_((levels - mean).square_()).sum((0, 1))
     return torch.complex(mean[0], mean[1]), spread, density
 
 
-def qam_density(seen: Tensor, variance: Tensor, qam: Qam) -> Tensor:
+def qam_density(equalised: Tensor, variance: Tensor, qam: Qam) -> Tensor:
     """The logarithm of the density times pi."""
-    return _likelihoods(seen, variance, qam)[-1]
+    return _likelihoods(equalised, variance, qam)[-1]
 
 
-def _likelihoods(seen: Tensor, variance: Tensor, qam: Qam) -> tuple[Tensor, ...]:
+def _likelihoods(equalised: Tensor, variance: Tensor, qam: Qam) -> tuple[Tensor, ...]:
     """The levels; theirs on each axis, ``[side, 2, ...]``; the sum of those; and the density."""
-    planes, precision = torch.stack([seen.real, seen.imag]), variance.clamp_min(TINY).reciprocal()
+    planes, precision = (
+        torch.stack([equalised.real, equalised.imag]),
+        variance.clamp_min(TINY).reciprocal(),
+    )
     levels = qam.amplitude(torch.arange(qam.side, device=planes.device, dtype=planes.dtype))
     levels = levels.reshape(-1, *[1] * planes.ndim)
     distance = (planes - levels).square_()
@@ -110,13 +113,16 @@ def _likelihoods(seen: Tensor, variance: Tensor, qam: Qam) -> tuple[Tensor, ...]
 
 
 def read_symbols(
-    seen: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation
+    equalised: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation
 ) -> Reading:
-    """``seen`` is ``[problems, ..., carriers]`` here."""
-    gain, blur = (part.view(-1, *[1] * (seen.ndim - 1)) for part in modulation[1:])
+    """``equalised`` is ``[problems, ..., carriers]`` here."""
+    gain, blur = (part.view(-1, *[1] * (equalised.ndim - 1)) for part in modulation[1:])
     variance = variance.clamp_min(TINY)
-    unit, unit_var = seen / gain, _widened(seen, variance + blur, is_data, modulation) / gain**2
-    point, spread, density = torch.empty_like(seen), *variance.new_empty(2, *seen.shape)
+    unit, unit_var = (
+        equalised / gain,
+        _widened(equalised, variance + blur, is_data, modulation) / gain**2,
+    )
+    point, spread, density = torch.empty_like(equalised), *variance.new_empty(2, *equalised.shape)
     orders = modulation.order.unique().tolist()
     for order in orders:
         rows = slice(None) if len(orders) == 1 else modulation.order == order
@@ -124,70 +130,74 @@ def read_symbols(
             unit[rows], unit_var[rows], Qam(order)
         )
     # A slight blur is more likely the channel's error than the transmitter's, and must not stay.
-    sent_blur = blur * (blur > SLIGHT * modulation.cell.view_as(blur))
+    sent_blur = blur * (blur > SLIGHT * modulation.decision_mse.view_as(blur))
     own = sent_blur / (sent_blur + variance)  # the share of the distance to a point that was sent
-    mean = point * (gain * (1 - own)) + seen * own
+    mean = point * (gain * (1 - own)) + equalised * own
     spread = spread * (gain * (1 - own)) ** 2 + own * variance
 
-    densities = torch.stack([density - 2 * gain.log(), *other_densities(seen, variance, gain)])
+    densities = torch.stack([density - 2 * gain.log(), *other_densities(equalised, variance, gain)])
     is_qam, _, is_junk = _classes(densities, is_data)
     wiener = 2 * gain**2 / (2 * gain**2 + variance)
-    mixed = mean * is_qam + seen * (is_junk * wiener)
+    mixed = mean * is_qam + equalised * (is_junk * wiener)
     scatter = is_qam * (spread + power(mean - mixed)) + (1 - is_qam - is_junk) * power(mixed)
-    scatter += is_junk * (wiener * variance + power(seen * wiener - mixed))
+    scatter += is_junk * (wiener * variance + power(equalised * wiener - mixed))
     return Reading(mixed, scatter.clamp_min_(0), is_qam)
 
 
-def nearest_points(seen: Tensor, modulation: Modulation) -> Tensor:
-    """Hard decisions on ``seen``, whose first axes are the modulation's, on its own scale."""
-    shape = (*modulation.order.shape, *[1] * (1 + seen.ndim - modulation.order.ndim))
+def nearest_points(equalised: Tensor, modulation: Modulation) -> Tensor:
+    """Hard decisions on ``equalised``, whose first axes are the modulation's, on its own scale."""
+    shape = (*modulation.order.shape, *[1] * (1 + equalised.ndim - modulation.order.ndim))
     side = modulation.order.to(modulation.gain).sqrt().view(shape)
-    step = (6 * modulation.cell).sqrt().view(shape)
-    level = (torch.view_as_real(seen) / step + side / 2).floor().clamp_min(0).minimum(side - 1)
+    step = (6 * modulation.decision_mse).sqrt().view(shape)
+    level = (torch.view_as_real(equalised) / step + side / 2).floor().clamp_min(0).minimum(side - 1)
     return torch.view_as_complex((level - (side - 1) / 2) * step)
 
 
-def decisions(seen: Tensor, weights: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest points at the gain that fits ``seen [*order.shape, ...]``, and their ``cell``."""
-    flat, weights = (part.reshape(order.numel(), -1) for part in (seen, weights))
+def decisions(equalised: Tensor, weights: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest points at the gain of ``equalised [*order.shape, ...]``, and ``decision_mse``."""
+    flat, weights = (part.reshape(order.numel(), -1) for part in (equalised, weights))
     gain = masked_mean(power(flat), weights).sqrt()
     gain = gain.where((gain - 1).abs() > OTHER_POWER, 1).clamp_min(LEAST_GAIN)
     modulation = Modulation(order.flatten(), gain, torch.zeros_like(gain))
     points = nearest_points(flat, modulation)
     along = masked_mean((flat * points.conj()).real, weights)
     fitted = along / masked_mean(power(points), weights).clamp_min(TINY)
-    return (points * fitted[:, None]).view_as(seen), modulation.cell.view_as(order)
+    return (points * fitted[:, None]).view_as(equalised), modulation.decision_mse.view_as(order)
 
 
-def fourth_power(seen: Tensor) -> Tensor:
+def fourth_power(equalised: Tensor) -> Tensor:
     """Its mean is real and positive for square QAM of any order, and turns four times as fast."""
-    return -seen.sgn().square().square() * power(seen).clamp_max(4)
+    return -equalised.sgn().square().square() * power(equalised).clamp_max(4)
 
 
-def in_empty_runs(seen: Tensor, variance: Tensor, is_data: Tensor) -> Tensor:
+def in_empty_runs(equalised: Tensor, variance: Tensor, is_data: Tensor) -> Tensor:
     """Stretches at the noise level, where others are well above it: they are not allocated."""
-    level = _over_runs((power(seen) / variance.clamp_min(TINY)).clamp_max(_LARGEST_LEVEL) * is_data)
+    level = _over_runs(
+        (power(equalised) / variance.clamp_min(TINY)).clamp_max(_LARGEST_LEVEL) * is_data
+    )
     level = level / _over_runs(is_data.to(variance)).clamp_min(TINY)
     return (level < _EMPTY) & (masked_mean((level > _OCCUPIED).to(level), is_data) > _SOME)[:, None]
 
 
-def other_densities(seen: Tensor, variance: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+def other_densities(equalised: Tensor, variance: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     """The log densities, times pi, of an empty element and of junk."""
-    level, broad = power(seen), variance + 2 * gain**2
+    level, broad = power(equalised), variance + 2 * gain**2
     empty = -level / variance - variance.log()
     return empty, -(level / broad).clamp_max(_LARGEST_LEVEL) - broad.log()
 
 
-def _widened(seen: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation) -> Tensor:
+def _widened(
+    equalised: Tensor, variance: Tensor, is_data: Tensor, modulation: Modulation
+) -> Tensor:
     """The ``variance``, or what a run of carriers shows if that is more and its points are plain.
 
     Where the channel is worse than predicted, its symbols would pass for junk and never mend it.
     """
-    plain = SLIGHT * modulation.cell.view(-1, *[1] * (seen.ndim - 1))
+    plain = SLIGHT * modulation.decision_mse.view(-1, *[1] * (equalised.ndim - 1))
     if not holds(is_sharp := variance < plain / _WIDER**2):
         return variance
     # A geometric mean, which a single junk element hardly moves.
-    logs = power(seen - nearest_points(seen, modulation)).clamp_min(TINY).log() + _EULER
+    logs = power(equalised - nearest_points(equalised, modulation)).clamp_min(TINY).log() + _EULER
     count = _over_runs(is_data.to(logs)).clamp_min(TINY)
     shown = (_over_runs(logs * is_data) / count).exp()
     is_plain = (shown < plain) & (count > _RUN / 2) & is_sharp

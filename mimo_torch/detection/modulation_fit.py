@@ -18,7 +18,7 @@ from mimo_torch.detection.modulation import (
     other_densities,
     qam_posterior,
 )
-from mimo_torch.numerics.batches import mapped, updated
+from mimo_torch.numerics.batches import map_tensors, update_trials
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import masked_mean, spread_sample
 from mimo_torch.ofdm.qam import ORDERS, Qam
@@ -44,7 +44,7 @@ class _Fit(NamedTuple):
 class _Data(NamedTuple):
     """A sample, ``[problems, 1, elements]``: its weights, and its log density if it is no QAM."""
 
-    seen: Tensor
+    equalised: Tensor
     variance: Tensor
     present: Tensor
     clear: Tensor
@@ -52,15 +52,17 @@ class _Data(NamedTuple):
 
 
 def fit_modulation(
-    seen: Tensor, variance: Tensor, is_data: Tensor, told: Tensor | None = None
+    equalised: Tensor, variance: Tensor, is_data: Tensor, told: Tensor | None = None
 ) -> Modulation:
     """The likeliest order and gain. An order that is ``told [problems]`` wins unless refuted."""
-    is_data = is_data & ~in_empty_runs(seen, variance, is_data)
+    is_data = is_data & ~in_empty_runs(equalised, variance, is_data)
     places, present = spread_sample(variance, is_data, _SAMPLE)
-    seen, variance = seen.gather(-1, places), variance.gather(-1, places).clamp_min(TINY)
+    equalised, variance = equalised.gather(-1, places), variance.gather(-1, places).clamp_min(TINY)
     # Noise that is overrated favours the lowest order, whose own power scatters least.
     weights = present / (1 + variance) ** 2
-    share = (masked_mean(power(seen), weights) - 1) / masked_mean(variance, weights).clamp_min(TINY)
+    share = (masked_mean(power(equalised), weights) - 1) / masked_mean(variance, weights).clamp_min(
+        TINY
+    )
     variance = variance * share.clamp(_LEAST_NOISE, 1)[:, None]
     noise, open_ = masked_mean(variance, present), torch.ones_like(present[:, 0])
     best = _Fit(
@@ -69,56 +71,69 @@ def fit_modulation(
     for order in ORDERS:  # a higher order is tried only while it could be told from the last
         tried = open_ if told is None else open_ | (told == order)
         nothing = best._replace(score=noise - math.inf)
-        found = updated(tried, partial(_fit_order, Qam(order)), nothing, seen, variance, present)
-        score = found.score.nan_to_num(-math.inf) + (
+        candidate = update_trials(
+            tried, partial(_fit_order, Qam(order)), nothing, equalised, variance, present
+        )
+        score = candidate.score.nan_to_num(-math.inf) + (
             0 if told is None else _OTHER_ORDER * (told == order)
         )
-        cell, is_clean = found.gain**2 / (order - 1), found.blur == 0
-        is_sharp, is_past = noise < SLIGHT * cell, score < best.score - _OTHER_ORDER
-        open_ = open_ & ~(is_clean & (is_sharp | is_past)) & ((order < 64) | (noise < 3 * cell))
-        best = mapped(partial(torch.where, score > best.score), found._replace(score=score), best)
+        decision_mse, is_clean = candidate.gain**2 / (order - 1), candidate.blur == 0
+        is_sharp, is_past = noise < SLIGHT * decision_mse, score < best.score - _OTHER_ORDER
+        open_ = (
+            open_ & ~(is_clean & (is_sharp | is_past)) & ((order < 64) | (noise < 3 * decision_mse))
+        )
+        best = map_tensors(
+            partial(torch.where, score > best.score), candidate._replace(score=score), best
+        )
     usual = (best.gain - 1).abs() < (3 * noise).sqrt().clamp_max(_LARGEST_SLACK)
     return Modulation(best.order, best.gain.where(~usual, 1), best.blur)
 
 
 def users_modulation(
-    seen: Tensor, variance: Tensor, is_data: Tensor, told: Tensor | None
+    equalised: Tensor, variance: Tensor, is_data: Tensor, told: Tensor | None
 ) -> Modulation:
     """``fit_modulation`` for ``[trials, users, symbols, carriers]``, giving ``[trials, users]``."""
-    shape = seen.shape[:2]
-    seen, variance, is_data = (part.flatten(2).flatten(0, 1) for part in (seen, variance, is_data))
-    found = fit_modulation(seen, variance, is_data, None if told is None else told.flatten())
-    return Modulation(*(part.view(shape) for part in found))
-
-
-def plainest_order(seen: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """For ``[trials, users, ...]``: the order whose points lie nearest, and how near in cells."""
-    seen, weights = (
-        part.flatten(2)[..., :: -(-part[0, 0].numel() // _SAMPLE) | 1] for part in (seen, weights)
+    shape = equalised.shape[:2]
+    equalised, variance, is_data = (
+        part.flatten(2).flatten(0, 1) for part in (equalised, variance, is_data)
     )
-    orders = torch.tensor(ORDERS, device=seen.device)
-    seen, weights = (part[:, :, None].expand(-1, -1, len(ORDERS), -1) for part in (seen, weights))
-    points, cell = decisions(seen, weights, orders.expand(seen.shape[:3]))
-    distance, best = (masked_mean(power(seen - points), weights) / cell).min(-1)
+    modulation = fit_modulation(
+        equalised, variance, is_data, None if told is None else told.flatten()
+    )
+    return Modulation(*(part.view(shape) for part in modulation))
+
+
+def plainest_order(equalised: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """For ``[trials, users, ...]``: the order that fits best, and its EVM over decision MSE."""
+    equalised, weights = (
+        part.flatten(2)[..., :: -(-part[0, 0].numel() // _SAMPLE) | 1]
+        for part in (equalised, weights)
+    )
+    orders = torch.tensor(ORDERS, device=equalised.device)
+    equalised, weights = (
+        part[:, :, None].expand(-1, -1, len(ORDERS), -1) for part in (equalised, weights)
+    )
+    points, decision_mse = decisions(equalised, weights, orders.expand(equalised.shape[:3]))
+    distance, best = (masked_mean(power(equalised - points), weights) / decision_mse).min(-1)
     return orders[best], distance
 
 
-def _fit_order(qam: Qam, _: _Fit, seen: Tensor, variance: Tensor, present: Tensor) -> _Fit:
+def _fit_order(qam: Qam, _: _Fit, equalised: Tensor, variance: Tensor, present: Tensor) -> _Fit:
     """At a gain of 1; and from two measured gains, unless the data agree with that."""
-    level = power(seen) - variance
+    level = power(equalised) - variance
     clear = present / (variance + masked_mean(variance, present)[:, None])
     loud = clear * (level > 4 * variance)
     overall = masked_mean(level, clear).clamp_min(1e-6)
     occupied = masked_mean(level, loud).where(loud.any(-1), overall).clamp_min(1e-6)
     gains = torch.stack([overall, occupied], -1).sqrt()
-    others = torch.logaddexp(*other_densities(seen, variance, gains[:, 1:])) + math.log(
+    others = torch.logaddexp(*other_densities(equalised, variance, gains[:, 1:])) + math.log(
         5 * JUNK_SHARE
     )
-    data = _Data(*(part[:, None] for part in (seen, variance, present, clear, others)))
+    data = _Data(*(part[:, None] for part in (equalised, variance, present, clear, others)))
 
     def freed(fixed: _Fit, data: _Data, gains: Tensor) -> _Fit:
         free = _maximised(qam, data, gains, is_free=True)[0]
-        return mapped(
+        return map_tensors(
             partial(torch.where, free.score - _OTHER_GAIN > fixed.score),
             free._replace(score=free.score - _OTHER_GAIN),
             fixed,
@@ -129,28 +144,28 @@ def _fit_order(qam: Qam, _: _Fit, seen: Tensor, variance: Tensor, present: Tenso
     is_off = (
         ((overall - 1).abs() > 2 * OTHER_POWER) | (fixed.blur > 0) | (promise > _OTHER_GAIN / 2)
     )
-    return updated(is_off, freed, fixed, data, gains)
+    return update_trials(is_off, freed, fixed, data, gains)
 
 
 def _maximised(qam: Qam, data: _Data, gains: Tensor, is_free: bool) -> tuple[_Fit, Tensor]:
     """The best of EM from each of ``gains [problems, starts]``; and what a free gain would add."""
-    seen, variance, present, clear, others = data
+    equalised, variance, present, clear, others = data
     gain, blur = gains[..., None], gains[..., None] ** 2 * qam.step**2 * _FIRST_BLUR
     steps = _FREE_STEPS if is_free else _STEPS
     for step in range(steps + 1):
         total = variance + blur
-        point, spread, density = qam_posterior(seen / gain, total / gain**2, qam)
+        point, spread, density = qam_posterior(equalised / gain, total / gain**2, qam)
         density = density - 2 * gain.log()
         either = torch.logaddexp(density, others)
         weight = (density - either).exp() * present / total
         along, size = (
-            (x * weight).sum(-1) for x in ((seen * point.conj()).real, power(point) + spread)
+            (x * weight).sum(-1) for x in ((equalised * point.conj()).real, power(point) + spread)
         )
         fitted = (along / size.clamp_min(TINY)).clamp_min(LEAST_GAIN)
         if step == steps:
             break
         gain = fitted[..., None] if is_free else gain
-        miss = power(seen - gain * point) + gain**2 * spread - variance
+        miss = power(equalised - gain * point) + gain**2 * spread - variance
         blur = masked_mean(miss, weight * (blur / total).clamp_min(1e-6)).clamp_min(0)[..., None]
     score, best = (either * present).sum(-1).nan_to_num(-math.inf).max(-1, keepdim=True)
     # A blur no larger than the noise says only that the noise was underrated.

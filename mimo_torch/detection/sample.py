@@ -35,7 +35,7 @@ def spaced_symbols(slot: Slot) -> list[int]:
     return sorted({*first, *(round(n * last / (_SYMBOLS - 1)) for n in range(_SYMBOLS))})
 
 
-def thinned(
+def thin_carriers(
     slot: Slot, estimate: Estimate[Tensor], enough: int = _ENOUGH_CARRIERS
 ) -> tuple[Slot, Estimate[Tensor]]:
     """Every few carriers of a wide band: enough to measure what is common to a whole symbol."""
@@ -101,12 +101,12 @@ class Fitted(NamedTuple):
     """The symbols that explain a slot best under an estimate.
 
     Attributes:
-        seen: complex ``[trials, users, symbols, carriers]``, with the pilots in their places.
-        noise_gain: the variance of ``seen`` over that of the noise.
+        equalised: complex ``[trials, users, symbols, carriers]``, with the pilots in their places.
+        noise_gain: the variance of ``equalised`` over that of the noise.
         strength: the estimate's power summed over the antennas, of the same shape.
     """
 
-    seen: Tensor
+    equalised: Tensor
     noise_gain: Tensor
     strength: Tensor
 
@@ -128,8 +128,8 @@ def fit_symbols(slot: Slot, cfr: Tensor) -> Fitted:
     columns = cfr.permute(0, 3, 4, 1, 2).contiguous()
     gram = (columns.conj().resolve_conj() @ columns.mT).permute(3, 4, 0, 1, 2).contiguous()
     parts = matched, slot.pilots, slot.is_data * _FLAT_PRIOR / strength.clamp_min(_VANISHING**0.5)
-    found = equalise_users(gram, *(part.transpose(0, 1) for part in parts))
-    return Fitted(found.mean.transpose(0, 1), found.variance.transpose(0, 1), strength)
+    lmmse = equalise_users(gram, *(part.transpose(0, 1) for part in parts))
+    return Fitted(lmmse.mean.transpose(0, 1), lmmse.variance.transpose(0, 1), strength)
 
 
 def residual_of(slot: Slot, cfr: Tensor, symbols: Tensor) -> Tensor:
@@ -167,19 +167,19 @@ def with_symbols(slot: Slot, estimate: Estimate[Tensor], detect: bool) -> Estima
     """With each user's QAM order, as told or as found; with ``detect``, the decisions too."""
     if slot.told_orders is not None and not detect:
         return replace(estimate, qam=slot.told_orders)
-    thin, own = thinned(slot, estimate)
+    thin, own = thin_carriers(slot, estimate)
     sample = Sample(thin, spaced_symbols(slot))
-    seen, variance = equalised(sample, own)
-    found = users_modulation(seen, variance, sample.slot.is_data, slot.told_orders)
+    equalised, variance = equalise_sample(sample, own)
+    modulation = users_modulation(equalised, variance, sample.slot.is_data, slot.told_orders)
     if not detect:
-        return replace(estimate, qam=found.order)
-    points = nearest_points(fit_symbols(slot, estimate.cfr).seen, found)
-    return replace(estimate, qam=found.order, symbols=points.where(slot.is_data, slot.pilots))
+        return replace(estimate, qam=modulation.order)
+    points = nearest_points(fit_symbols(slot, estimate.cfr).equalised, modulation)
+    return replace(estimate, qam=modulation.order, symbols=points.where(slot.is_data, slot.pilots))
 
 
-def equalised(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor]:
+def equalise_sample(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor]:
     """The sample's symbols and their variance, both ``[trials, users, runs x times, length]``."""
-    found = fit_symbols(sample.slot, sample.of(estimate.cfr))
+    fitted = fit_symbols(sample.slot, sample.of(estimate.cfr))
     errors = sample.of(estimate.error_var).mean(2) * sample.slot.is_sent
     distortion = estimate.noise_var.mean(1)[:, None, None, None] + errors.sum(1, keepdim=True)
-    return found.seen, (found.noise_gain * distortion).clamp_min(TINY)
+    return fitted.equalised, (fitted.noise_gain * distortion).clamp_min(TINY)

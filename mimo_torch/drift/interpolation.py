@@ -29,8 +29,8 @@ def across_time(
     weights = weights / weights.sum(2, keepdim=True)  # [trials, symbols, times, carriers]
 
     at, now = _like(np.array(times), typical), _like(every, typical)
-    found = motion_between(cfr, typical, usable & is_sent[:, times], at)
-    strength, spread, rate = (part[:, None, None] for part in found)
+    doppler = motion_between(cfr, typical, usable & is_sent[:, times], at)
+    strength, spread, rate = (part[:, None, None] for part in doppler)
     to_pilots, between = (change_of(spread, t[:, None] - at, rate) for t in (now, at))
     change = (weights * (to_pilots[..., None] - between[:, None] @ weights / 2)).sum(2)
     motion = (strength * change.clamp_min(0))[:, None]

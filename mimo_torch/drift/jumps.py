@@ -2,7 +2,7 @@
 
 Dense QAM on few carriers hides a jump from the blind readings, which may even take it for a steady
 rate and turn every symbol off its points. A search over the phase or the gain alone misses it too,
-so both are searched together. Shapes are as in ``radio_readings``.
+so both are searched together. Shapes are as in ``readings``.
 """
 
 import math
@@ -19,8 +19,8 @@ from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.qam import ORDERS, Qam
 
 _ORDERS = ORDERS[1:]  # QPSK shows its phase to the blind readings
-_SHARP = 0.2  # the noise, in cells, up to which a constellation can be searched for
-_STRAY = 0.3  # the squared distance to the nearest point, in cells, from which a symbol is searched
+_SHARP = 0.2  # the noise, in decision MSEs, up to which a constellation can be searched for
+_STRAY = 0.3  # the squared EVM, in decision MSEs, from which a symbol is searched
 _ELEMENTS = 32  # of a symbol
 _PROBES, _LOCKS = 4, 2  # symbols that try each order, and how many have to lock
 _STEP = 0.2  # of the search, in steps of the constellation
@@ -29,25 +29,26 @@ _FALSE_LOCK = 1e-3  # the chance that data which ignore the points pass
 
 
 def jump_readings(
-    seen: Tensor, noise: Tensor, wobble: Tensor, used: Tensor, modulation: Modulation
+    equalised: Tensor, noise: Tensor, gain_var: Tensor, used: Tensor, modulation: Modulation
 ) -> Readings:
     """The gain and phase that put each stray symbol on its points, if any do.
 
-    ``seen`` has the variance ``noise + wobble``. The latter is the doubt about a symbol's factor,
-    which a search removes. The order is found afresh: stray symbols mislead the ``modulation``.
+    ``equalised`` has the variance ``noise + gain_var``. The latter is the error of a symbol's
+    factor, which a search removes. The order is found afresh: stray symbols mislead the
+    ``modulation``.
     """
-    values, precision = noise.new_zeros(2, *seen.shape[:3], 3)
+    values, precision = noise.new_zeros(2, *equalised.shape[:3], 3)
     level, count = masked_mean(noise, used), used.sum(-1)
     if holds(is_sharp := (level < _SHARP / (_ORDERS[0] - 1)) & (count > 0)):
-        rms = masked_mean(power(seen), used).sqrt().clamp_min(TINY)
-        doubt = ((level + masked_mean(wobble, used)) / count).where(is_sharp, math.inf)
-        surest = doubt.argsort(stable=True)[..., :_PROBES]
+        rms = masked_mean(power(equalised), used).sqrt().clamp_min(TINY)
+        factor_var = ((level + masked_mean(gain_var, used)) / count).where(is_sharp, math.inf)
+        surest = factor_var.argsort(stable=True)[..., :_PROBES]
         places, used = spread_sample(noise, used, _ELEMENTS)
-        seen = seen.gather(-1, places)
-        miss = masked_mean(power(seen - nearest_points(seen, modulation)), used)
-        stray = (miss > _STRAY * modulation.cell[..., None]) & is_sharp
-        seen, is_open = seen / rms[..., None], stray.any(-1)
-        probes, probed = (part.take_along_dim(surest[..., None], 2) for part in (seen, used))
+        equalised = equalised.gather(-1, places)
+        miss = masked_mean(power(equalised - nearest_points(equalised, modulation)), used)
+        stray = (miss > _STRAY * modulation.decision_mse[..., None]) & is_sharp
+        equalised, is_open = equalised / rms[..., None], stray.any(-1)
+        probes, probed = (part.take_along_dim(surest[..., None], 2) for part in (equalised, used))
         least = level.gather(-1, surest)[..., 0]
         for order in _ORDERS:  # the lowest first, since its points are among a denser one's too
             is_open = is_open & (least < _SHARP / (order - 1))
@@ -57,7 +58,7 @@ def jump_readings(
             is_shown = is_open.masked_scatter(is_open, locks)
             rows = is_shown[..., None] & is_sharp & (stray | (modulation.order != order)[..., None])
             if holds(rows):
-                factor, known = _best_factor(seen[rows], used[rows], Qam(order))
+                factor, known = _best_factor(equalised[rows], used[rows], Qam(order))
                 values[..., GAIN][rows] = (factor.abs() * rms[rows]).log()
                 values[..., PHASE][rows] = factor.angle()
                 precision[..., GAIN][rows] = precision[..., PHASE][rows] = known
@@ -65,29 +66,34 @@ def jump_readings(
     return Readings(values.mT.cpu().double(), precision.mT.cpu().double())
 
 
-def _shows(seen: Tensor, used: Tensor, qam: Qam) -> Tensor:
-    """bool ``[users]``: enough symbols of ``seen [users, probes, elements]`` lock on this order."""
-    locks = _best_factor(seen.flatten(0, 1), used.flatten(0, 1), qam)[1].view(seen.shape[:2]) > 0
+def _shows(equalised: Tensor, used: Tensor, qam: Qam) -> Tensor:
+    """bool ``[users]``: enough of ``equalised [users, probes, elements]`` lock on this order."""
+    locks = (
+        _best_factor(equalised.flatten(0, 1), used.flatten(0, 1), qam)[1].view(equalised.shape[:2])
+        > 0
+    )
     return locks.sum(-1) >= used.any(-1).sum(-1).clamp_max(_LOCKS)
 
 
-def _best_factor(seen: Tensor, used: Tensor, qam: Qam) -> tuple[Tensor, Tensor]:
+def _best_factor(equalised: Tensor, used: Tensor, qam: Qam) -> tuple[Tensor, Tensor]:
     """For ``[symbols, elements]``; with the precision of its gain and phase, or 0 if by chance."""
-    one, step = seen.real.new_ones(()), _STEP * qam.step
+    one, step = equalised.real.new_ones(()), _STEP * qam.step
     unit = Modulation(qam.order * one, one, 0 * one)
     gain, phase = (
-        step * torch.arange(-round(reach / step), round(reach / step) + 1, device=seen.device)
+        step * torch.arange(-round(reach / step), round(reach / step) + 1, device=equalised.device)
         for reach in (_GAIN_REACH, math.pi / 4)
     )
-    undo = (-gain[:, None] - 1j * phase).exp().flatten().to(seen.dtype)
+    undo = (-gain[:, None] - 1j * phase).exp().flatten().to(equalised.dtype)
     places = []
-    for rows in even_slices(len(seen), block_rows(len(undo) * seen.shape[-1], seen.device)):
-        moved = seen[rows, None] * undo[:, None]
+    for rows in even_slices(
+        len(equalised), block_rows(len(undo) * equalised.shape[-1], equalised.device)
+    ):
+        moved = equalised[rows, None] * undo[:, None]
         distance = power(moved - nearest_points(moved, unit))
         places.append(masked_mean(distance, used[rows, None]).argmin(-1))
-    points = nearest_points(seen * undo[torch.cat(places), None], unit) * used
-    factor = torch.linalg.vecdot(points, seen) / power(points).sum(-1).clamp_min(TINY)
-    miss = masked_mean(power(seen / factor[:, None] - points), used).clamp_min(TINY)
+    points = nearest_points(equalised * undo[torch.cat(places), None], unit) * used
+    factor = torch.linalg.vecdot(points, equalised) / power(points).sum(-1).clamp_min(TINY)
+    miss = masked_mean(power(equalised / factor[:, None] - points), used).clamp_min(TINY)
 
     # A point that repeats proves no more: any QPSK symbol fits a denser constellation somewhere.
     fourth = points.square().square()

@@ -1,10 +1,10 @@
-"""What a user's radio does to whole symbols: a gain, a phase, and a phase slope across carriers.
+"""A user's *drift*: each symbol's common gain, phase, and timing (a phase slope over carriers).
 
 Each of the three, over the symbols t, is a Gaussian process
 
     z(t) = constant + rate t + walk(t) or one step + Doppler(t) + offset on data + noise.
 
-The radio is the rate, and the random walk or the step. The channel's own motion is not, nor is a
+The drift is the rate, and the random walk or the step. The channel's own motion is not, nor is a
 constant on the data, as from data of another power. Each combination of parts is a hypothesis, and
 counts by its evidence. In one nothing moves at all, which keeps the noise out of a clean slot.
 """
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.numerics.batches import of_trials, updated
+from mimo_torch.numerics.batches import of_trials, update_trials
 from mimo_torch.numerics.complexmath import TINY, phasor
 from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.report import SYMBOL_TIME
@@ -35,20 +35,20 @@ _MOST_PRECISION = 1e8
 _LEAST_EXCESS = 2.0  # of a misfit over the number of readings, for a walk or a step to be tried
 
 
-class Radio(NamedTuple):
+class Drift(NamedTuple):
     """``values [trials, users, 3, symbols]``: the log gain, the phase, and the slope.
 
-    The slope is in radians across all carriers. ``variance`` is what the radio adds to the doubt.
+    The slope is in radians across all carriers. ``variance`` is what the drift adds to the error.
     """
 
     values: Tensor
     variance: Tensor
 
     @staticmethod
-    def ideal(like: Tensor, symbols: int) -> "Radio":
+    def ideal(like: Tensor, symbols: int) -> "Drift":
         """For ``like [trials, users]``."""
         zeros = like.new_zeros(*like.shape, 3, symbols, dtype=torch.float64)
-        return Radio(zeros, zeros)
+        return Drift(zeros, zeros)
 
     def factor(self, frequency: Tensor, times: list[int] | slice = slice(None)) -> Tensor:
         """complex ``[trials, users, times, carriers]``, at each ``band_position``."""
@@ -57,14 +57,14 @@ class Radio(NamedTuple):
         angle = torch.addcmul(phase, slope.to(phase), frequency[:, :, None])
         return phasor(angle) * gain.exp().to(phase)
 
-    def doubt(self, frequency: Tensor) -> Tensor:
+    def error_var(self, frequency: Tensor) -> Tensor:
         """The factor's relative squared error, shaped like it."""
         gain, phase, slope = self.variance[..., None].to(frequency.dtype).unbind(2)
         return (gain + phase + slope * frequency[:, :, None] ** 2).clamp_max(2)
 
 
 class Readings(NamedTuple):
-    """Measurements of a radio's ``values``, and their ``precision``: 0 where there is none."""
+    """Measurements of a drift's ``values``, and their ``precision``: 0 where there is none."""
 
     values: Tensor
     precision: Tensor
@@ -106,10 +106,10 @@ def time_correlation(spread: Tensor, lag: Tensor) -> Tensor:
     return (-0.5 * (spread * lag) ** 2).exp()
 
 
-def tracked(
+def smooth_drift(
     pilots: Readings, data: Readings | None, spread: Tensor, width: Tensor, carriers: int
-) -> tuple[Radio, Tensor]:
-    """The radio, and the posterior mean of all that the readings measure but the data's offset.
+) -> tuple[Drift, Tensor]:
+    """The drift, and the posterior mean of all that the readings measure but the data's offset.
 
     ``spread`` is the channel's Doppler spread and ``width`` the rms ``band_position``, both
     ``[trials, users]``.
@@ -133,24 +133,26 @@ def tracked(
         torch.stack([0 * ones, _PLAIN_RATE * spread**2, usual * ones], -1),
         values.new_tensor([_GAIN_RATE, _PHASE_RATE, bad]).expand_as(bias),
     )
-    courses = _Courses(*(part.flatten(0, 2) for part in parts))
+    trajectories = _Trajectories(*(part.flatten(0, 2) for part in parts))
     time = torch.arange(values.shape[-1], device=values.device, dtype=values.dtype)
     every = _hypotheses(time, data is not None)
     if data is None:
-        found = _weighed(courses, every)
+        posterior = _weighed(trajectories, every)
     else:  # where a rate explains a reading on every symbol, there is no walk or step to find
         steady = (every.wander == 0).flatten(1).all(-1)
-        found = _weighed(courses, of_trials(every, steady))
-        count = (courses.precision > 0).sum(-1)
-        is_open = (found.misfit > count + _LEAST_EXCESS) | (count < len(time) - 1)
-        has_data = courses.on_data.any(-1)
+        posterior = _weighed(trajectories, of_trials(every, steady))
+        count = (trajectories.precision > 0).sum(-1)
+        is_open = (posterior.misfit > count + _LEAST_EXCESS) | (count < len(time) - 1)
+        has_data = trajectories.on_data.any(-1)
         for rows in (is_open & has_data, is_open & ~has_data):  # the latter have small systems
-            found = updated(rows, lambda _, courses: _weighed(courses, every), found, courses)
-    mean, variance, total = (part.view_as(values) for part in found[:3])
-    return Radio(mean, variance), total
+            posterior = update_trials(
+                rows, lambda _, trajectories: _weighed(trajectories, every), posterior, trajectories
+            )
+    mean, variance, total = (part.view_as(values) for part in posterior[:3])
+    return Drift(mean, variance), total
 
 
-class _Courses(NamedTuple):
+class _Trajectories(NamedTuple):
     """Each gain, phase and slope as a row. The first three are ``[rows, symbols]``.
 
     ``unit`` scales the variance of a walk or step. ``plain`` is that of a rate that needs no
@@ -181,7 +183,7 @@ class _Hypotheses(NamedTuple):
 
 
 class _Weighed(NamedTuple):
-    """As from ``tracked``; and the best hypothesis's ``misfit``, about 1 for each reading."""
+    """As from ``smoothed``; and the best hypothesis's ``misfit``, about 1 for each reading."""
 
     mean: Tensor
     variance: Tensor
@@ -189,11 +191,11 @@ class _Weighed(NamedTuple):
     misfit: Tensor
 
 
-def _weighed(courses: _Courses, hypotheses: _Hypotheses) -> _Weighed:
+def _weighed(trajectories: _Trajectories, hypotheses: _Hypotheses) -> _Weighed:
     """The posterior of each hypothesis, averaged by its evidence."""
-    values, precision, on_data = courses[:3]
+    values, precision, on_data = trajectories[:3]
     wander, moves, has_rate, offset, price = hypotheses
-    bias, spread, unit, plain, rate = (part[:, None] for part in courses[3:])
+    bias, spread, unit, plain, rate = (part[:, None] for part in trajectories[3:])
     time = torch.arange(values.shape[-1], device=values.device, dtype=values.dtype)
     centred = time - masked_mean(time, precision)[:, None]
     rate = moves * plain + has_rate * rate
@@ -215,13 +217,13 @@ def _weighed(courses: _Courses, hypotheses: _Hypotheses) -> _Weighed:
     misfit = (solved * scaled).sum((-2, -1))
     cost = misfit / 2 + factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + price
     chance, solved = (-cost).softmax(-1)[..., None], solved[..., 0] * root[:, None]
-    radios = rate[..., None] * (solved @ centred[:, heard, None]) * centred[:, None]
-    radios = radios + unit * torch.einsum("htn,rhn->rht", wander, solved)
-    totals = radios + moves[:, None] * (solved @ doppler.mT) + _CONSTANT * solved.sum(-1, True)
-    mean, total = (radios * chance).sum(1), (totals * chance).sum(1)
+    drifts = rate[..., None] * (solved @ centred[:, heard, None]) * centred[:, None]
+    drifts = drifts + unit * torch.einsum("htn,rhn->rht", wander, solved)
+    totals = drifts + moves[:, None] * (solved @ doppler.mT) + _CONSTANT * solved.sum(-1, True)
+    mean, total = (drifts * chance).sum(1), (totals * chance).sum(1)
     dissent = ((totals - total[:, None]) ** 2 * chance).sum(1)
 
-    # The first hypothesis has only the plain rate, and its doubt is the channel's own.
+    # The first hypothesis has only the plain rate, and its variance is the channel's own.
     best = cost.argmin(1, keepdim=True)
     pair = torch.cat([best, 0 * best], 1)
     prior = rate.gather(1, pair)[..., None, None] * _outer(centred)[:, None]

@@ -7,10 +7,22 @@ import torch
 from torch import Tensor
 
 from mimo_torch.detection.modulation import Modulation, decisions
-from mimo_torch.detection.sample import Sample, equalised, residual_of, spare_antennas, thinned
-from mimo_torch.drift.model import Readings, band_position, band_width, time_correlation, tracked
+from mimo_torch.detection.sample import (
+    Sample,
+    equalise_sample,
+    residual_of,
+    spare_antennas,
+    thin_carriers,
+)
+from mimo_torch.drift.model import (
+    Readings,
+    band_position,
+    band_width,
+    smooth_drift,
+    time_correlation,
+)
 from mimo_torch.drift.readings import blind_readings, decided_readings
-from mimo_torch.drift.unwrapping import unwrapped
+from mimo_torch.drift.unwrapping import unwrap_phases
 from mimo_torch.numerics.blocks import allocate
 from mimo_torch.numerics.complexmath import TINY, phasor, power
 from mimo_torch.numerics.statistics import masked_mean
@@ -20,19 +32,19 @@ from mimo_torch.ofdm.slot import Slot
 
 _FASTEST = 0.32  # radians a symbol
 _HIDDEN = 1.5  # a part of the change lies along the channels, where fitted symbols absorb it
-_EXACT = 1e6  # the precision of an estimate's own radio on its pilot symbols
+_EXACT = 1e6  # the precision of an estimate's own drift on its pilot symbols
 
 
-class Drift(NamedTuple):
+class Unfollowed(NamedTuple):
     """What the data show of a change that an estimate has not followed.
 
     Attributes:
         spread: ``[trials, users]``, the Doppler spread; 0 for a user with several pilot symbols.
-        radio: ``[trials, users, symbols]``, the squared error of each symbol's common factor.
+        drift: ``[trials, users, symbols]``, the squared error of each symbol's common factor.
     """
 
     spread: Tensor
-    radio: Tensor
+    drift: Tensor
 
 
 def since_pilots(slot: Slot) -> Tensor:
@@ -79,17 +91,17 @@ def motion_between(
     return strength, spread, masked_mean(product.angle() / gaps, weight)
 
 
-def measured_drift(slot: Slot, estimate: Estimate[Tensor]) -> Drift:
+def measure_unfollowed(slot: Slot, estimate: Estimate[Tensor]) -> Unfollowed:
     """For an estimate from the pilots."""
-    since, (thin, estimate) = since_pilots(slot), thinned(slot, estimate)
+    since, (thin, estimate) = since_pilots(slot), thin_carriers(slot, estimate)
     assert estimate.qam is not None
     if slot.y.shape[2] == 1 or not holds(slot.is_data):
-        return Drift(torch.zeros_like(since[..., 0]), torch.zeros_like(since))
+        return Unfollowed(torch.zeros_like(since[..., 0]), torch.zeros_like(since))
     sample = Sample(thin)
-    seen, variance = equalised(sample, estimate)
+    equalised, variance = equalise_sample(sample, estimate)
     is_data = sample.by_symbol(sample.slot.is_data)
     frequency = band_position(is_data, since.dtype)
-    grids = sample.by_symbol(seen), sample.by_symbol(variance)
+    grids = sample.by_symbol(equalised), sample.by_symbol(variance)
     unit = torch.ones_like(since[..., 0])
     decided = decided_readings(
         *grids, is_data.to(unit), Modulation(estimate.qam, unit, 0 * unit), frequency, most_noise=0
@@ -98,8 +110,8 @@ def measured_drift(slot: Slot, estimate: Estimate[Tensor]) -> Drift:
     width = band_width(frequency, is_data)
     on_pilots = slot.dense_pilots.any(-1)[:, :, None].cpu() * torch.full_like(read.values, _EXACT)
     still = torch.zeros_like(read.values[..., 0, 0])
-    total = tracked(
-        *unwrapped(Readings(0 * on_pilots, on_pilots), read)[:2],
+    total = smooth_drift(
+        *unwrap_phases(Readings(0 * on_pilots, on_pilots), read)[:2],
         still,
         width.cpu().double(),
         slot.y.shape[-1],
@@ -110,26 +122,32 @@ def measured_drift(slot: Slot, estimate: Estimate[Tensor]) -> Drift:
     single = starts_group(slot.dense_pilots.any(-1)).sum(-1) == 1
     spread = torch.zeros_like(since[..., 0])
     if holds(single):
-        turned = factor.repeat(1, 1, sample.runs)[..., None]
+        common_factor = factor.repeat(1, 1, sample.runs)[..., None]
         spread = (
-            _spread(sample, sample.of(estimate.cfr), seen, turned, estimate.qam, since) * single
+            _spread(sample, sample.of(estimate.cfr), equalised, common_factor, estimate.qam, since)
+            * single
         )
-    return Drift(spread, power(factor - 1) + (slope * width[..., None]) ** 2)
+    return Unfollowed(spread, power(factor - 1) + (slope * width[..., None]) ** 2)
 
 
 def _spread(
-    sample: Sample, cfr: Tensor, seen: Tensor, turned: Tensor, qam: Tensor, since: Tensor
+    sample: Sample,
+    cfr: Tensor,
+    equalised: Tensor,
+    common_factor: Tensor,
+    qam: Tensor,
+    since: Tensor,
 ) -> Tensor:
     """``[trials, 1]``. The residual is a constant plus the square of spread times time."""
     slot, level = sample.slot, power(cfr).mean(2)
-    gain = sample.by_symbol((level * power(turned) * slot.is_data).sum(1)).sum(-1)
+    gain = sample.by_symbol((level * power(common_factor) * slot.is_data).sum(1)).sum(-1)
     free = spare_antennas(slot)
     # Without a spare antenna, only decisions leave a residual.
-    decided = decisions(seen / turned, level * slot.is_data, qam)[0] * turned
+    decided = decisions(equalised / common_factor, level * slot.is_data, qam)[0] * common_factor
     crowded = (free == 0) & slot.is_data.any(1)
-    left = power(residual_of(slot, cfr, decided.where(crowded[:, None] & slot.is_data, seen))).sum(
-        1
-    )
+    left = power(
+        residual_of(slot, cfr, decided.where(crowded[:, None] & slot.is_data, equalised))
+    ).sum(1)
     free = (free + crowded * slot.y.shape[1]) * slot.is_data.any(1)
     left, free, level, is_sent = map(sample.by_symbol, (left, free, level, slot.is_sent))
     per_symbol, counted = masked_mean(left / free.clamp_min(1), free), (free > 0).any(-1)
@@ -146,18 +164,18 @@ def _spread(
     return (_HIDDEN * slope.clamp_min(0)).sqrt().clamp_max(_FASTEST)[:, None]
 
 
-def with_drift(slot: Slot, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
+def with_unfollowed_error(slot: Slot, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
     """Raise ``error_var`` to the change that the data show, and the pilots could not follow."""
-    drift = measured_drift(slot, estimate)
-    motion = change_of(drift.spread[..., None], since_pilots(slot))
-    if not holds(motion + drift.radio > 0):
+    unfollowed = measure_unfollowed(slot, estimate)
+    motion = change_of(unfollowed.spread[..., None], since_pilots(slot))
+    if not holds(motion + unfollowed.drift > 0):
         return estimate
-    thin, own = thinned(slot, estimate)
+    thin, own = thin_carriers(slot, estimate)
     strength = masked_mean(power(own.cfr).flatten(3), thin.is_sent.flatten(2)[:, :, None])
-    motion, radio = (
-        strength[..., None, None] * x[:, :, None, :, None] for x in (motion, drift.radio)
+    motion, drift = (
+        strength[..., None, None] * x[:, :, None, :, None] for x in (motion, unfollowed.drift)
     )
     # The estimate may have predicted this very change.
     least = estimate.error_var.amin(3, keepdim=True)
-    error_var = torch.add(radio, least, out=allocate(least, estimate.error_var.shape))
+    error_var = torch.add(drift, least, out=allocate(least, estimate.error_var.shape))
     return replace(estimate, error_var=error_var.clamp_min_(estimate.error_var).add_(motion))

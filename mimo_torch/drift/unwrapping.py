@@ -1,4 +1,4 @@
-"""Put a radio's phases, which are read only up to whole or quarter turns, on one track."""
+"""Put a drift's phases, which are read only up to whole or quarter turns, on one track."""
 
 import math
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class Unwrapped(NamedTuple):
     ambiguity: Tensor
 
 
-def unwrapped(pilots: Readings, data: Readings | None) -> Unwrapped:
+def unwrap_phases(pilots: Readings, data: Readings | None) -> Unwrapped:
     """With the phases on one track: the pilots' up to whole turns, the data's up to quarter turns.
 
     A Kalman filter follows the phase for each candidate rate, and the likeliest one counts.
@@ -41,20 +41,20 @@ def unwrapped(pilots: Readings, data: Readings | None) -> Unwrapped:
     prior = torch.stack([w / s * (-0.5 * (rates / s) ** 2).exp() for w, s in _RATE_PRIOR]).sum(0)
     first = (precision >= precision.amax(-1, keepdim=True) / 4).byte().argmax(-1, keepdim=True)
     track = phase.gather(-1, first).float() - rates * first
-    doubt = walk * first + 1 / precision.gather(-1, first).clamp_min(1).float()
+    track_var = walk * first + 1 / precision.gather(-1, first).clamp_min(1).float()
     score, now, visits = torch.zeros_like(track), 0, []
     heard = torch.stack([(r.precision[:, :, PHASE] > 0).any(1).any(0) for r, _ in streams], -1)
     for time, number in heard.nonzero().tolist():
         readings, period = streams[number]
         value, weight = (part[:, :, PHASE, time, None].float() for part in readings)
-        track, doubt, now = track + rates * (time - now), doubt + walk * (time - now), time
+        track, track_var, now = track + rates * (time - now), track_var + walk * (time - now), time
         miss = (value - track + period / 2) % period - period / 2
         visits.append((number, time, period, track + miss))
-        total = doubt + 1 / weight.clamp_min(TINY)
+        total = track_var + 1 / weight.clamp_min(TINY)
         width = total.clamp_max(period**2 / (2 * math.pi))
         chance = (miss**2 / (-2 * width)).exp() * period / (2 * math.pi * width).sqrt()
         score = score + (chance + _OUTLIERS).log() * (weight > 0)
-        track, doubt = track + miss * doubt / total, doubt - doubt**2 / total
+        track, track_var = track + miss * track_var / total, track_var - track_var**2 / total
     chance = _posterior(score, prior / prior.sum())
     best, results = chance.argmax(-1, keepdim=True), [r.values.clone() for r, _ in streams]
     for number, time, period, candidates in visits:

@@ -31,8 +31,8 @@ def blind_symbols(products: Tensor, strength: Tensor, observation: Observation) 
     def block(products: Tensor, strength: Tensor, is_data: Tensor, pilots: Tensor) -> Symbols:
         stream, delay = _remove_drift(products, strength, is_data, observation)
         guess = _settle_turns(stream, delay, pilots, observation)
-        doubt = delay.new_full((), observation.qam.step**2 / 16)
-        return soft_decisions(guess, doubt, observation.qam)
+        symbol_var = delay.new_full((), observation.qam.step**2 / 16)
+        return soft_decisions(guess, symbol_var, observation.qam)
 
     tensors = (products, strength, observation.is_data[:, None], observation.pilot_grid[:, None])
     symbols = map_blocks(block, tensors, 4 * observation.window.carriers)
@@ -75,8 +75,8 @@ def _settle_turns(
     offset = (offset + window.carriers / 2) % window.carriers - window.carriers / 2
     inside = offset.abs() <= max(window.num_taps / 2 + 1, window.carriers / 8)
     best = match.abs().where(inside, -1).argmax(-1, keepdim=True)
-    turn = (match.gather(-1, best).angle() / (math.pi / 2)).round() * (math.pi / 2)
-    return stream * ramps[best[..., 0]] * phasor(turn)
+    rotation = (match.gather(-1, best).angle() / (math.pi / 2)).round() * (math.pi / 2)
+    return stream * ramps[best[..., 0]] * phasor(rotation)
 
 
 def _latest(mask: Tensor) -> Tensor:

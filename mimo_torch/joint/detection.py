@@ -34,13 +34,13 @@ class Detection(NamedTuple):
     Attributes:
         symbols: ``[trials, 1, carriers]``.
         snr: ``[trials, 1]``, at one antenna.
-        seen, variance: ``[trials, carriers]``, equalised with a channel from the other carriers.
+        equalised, variance: ``[trials, carriers]``, by a channel from the other carriers.
         jammed: bool ``[trials]``, whether a carrier fits far worse than the others.
     """
 
     symbols: Symbols
     snr: Tensor
-    seen: Tensor
+    equalised: Tensor
     variance: Tensor
     jammed: Tensor
 
@@ -102,12 +102,16 @@ def detect(observation: Observation, start: Start, iterations: int) -> Detection
 
     boost = strength / (start.signal + start.noise_var).to(strength.dtype)
     distortion = noise_var[..., None] + error_var * boost[..., None]
-    seen = equalise(beams[:, None], cfr[:, None], distortion)
-    from_pilots = _decide(*seen, observation)
+    equalised = equalise(beams[:, None], cfr[:, None], distortion)
+    from_pilots = _decide(*equalised, observation)
     if space.sequences.shape[1] > _WIDEST_WINDOW * observation.window.carriers:
         snr = (start.signal / start.noise_var).clamp_max(_LARGEST_SNR)
         return Detection(
-            from_pilots, snr.to(strength.dtype), seen[0][:, 0], seen[1][:, 0], snr[:, 0] < 0
+            from_pilots,
+            snr.to(strength.dtype),
+            equalised[0][:, 0],
+            equalised[1][:, 0],
+            snr[:, 0] < 0,
         )
     products = adjacent_products(beams, observation).sum(1, keepdim=True)
     blind = blind_symbols(products, power(beams).sum(1, keepdim=True), observation)
@@ -118,8 +122,8 @@ def detect(observation: Observation, start: Start, iterations: int) -> Detection
     noise_var = noise_var.expand(-1, 2)
     for _ in range(iterations):
         cfr, error_var = _held_out_fit(beams, symbols, strength, noise_var, space)
-        seen = equalise(beams, cfr, noise_var[..., None] + error_var)
-        symbols = _decide(*seen, observation)
+        equalised = equalise(beams, cfr, noise_var[..., None] + error_var)
+        symbols = _decide(*equalised, observation)
         misfit = power(beams - symbols.mean[:, :, None] * cfr).mean(2)
         share = symbols.trust(strength / noise_var) / (1 + error_var / noise_var[..., None])
         noise_var = (misfit * share).sum(-1) / observation.used.sum(-1, keepdim=True)
@@ -131,14 +135,14 @@ def detect(observation: Observation, start: Start, iterations: int) -> Detection
     signal = energy(cfr.flatten(2)) / (observation.y.shape[1] * observation.window.carriers)
     snr = (signal / noise_var).gather(1, best)
     mean, variance, *chosen = (
-        part.take_along_dim(best[..., None], 1) for part in (*symbols, *seen, misfit)
+        part.take_along_dim(best[..., None], 1) for part in (*symbols, *equalised, misfit)
     )
-    equalised, distortion, misfit = (part[:, 0] for part in chosen)
+    symbols_in_noise, distortion, misfit = (part[:, 0] for part in chosen)
     usual = masked_quantile(misfit, observation.used, 0.5)[:, 0] + strength[:, 0] / _LARGEST_SNR
     # The beams were grown from a few carriers, and so hold those carriers' noise in full.
     misfit[:, _seed_carriers(misfit.shape[-1])] *= beams.shape[2] / observation.y.shape[1]
     jammed = misfit.amax(-1) > _JAMMED * chance_level(beams.shape[2], _JAMMED_DEVIATIONS) * usual
-    return Detection(Symbols(mean, variance), snr, equalised, distortion, jammed)
+    return Detection(Symbols(mean, variance), snr, symbols_in_noise, distortion, jammed)
 
 
 def _signal_strength(beams: Tensor, observation: Observation) -> Tensor:
@@ -148,8 +152,8 @@ def _signal_strength(beams: Tensor, observation: Observation) -> Tensor:
     return (energy(covariance.flatten(1))[:, None] / total.clamp_min(TINY)).clamp_min(TINY)
 
 
-def _decide(seen: Tensor, variance: Tensor, observation: Observation) -> Symbols:
-    return with_pilots(soft_decisions(seen, variance, observation.qam), observation)
+def _decide(equalised: Tensor, variance: Tensor, observation: Observation) -> Symbols:
+    return with_pilots(soft_decisions(equalised, variance, observation.qam), observation)
 
 
 def _held_out_fit(

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mimo_torch.delays.window import sampled
+from mimo_torch.delays.window import antenna_sample
 from mimo_torch.detection.data_gain import data_helped, pilot_scale
 from mimo_torch.detection.equalise import equalise, unexplained
 from mimo_torch.detection.modulation import (
@@ -46,15 +46,15 @@ _USELESS = 8  # the pilots' error over the blind fit's, and the channel's power 
 
 def blurredness(detection: Detection, observation: Observation) -> Tensor:
     """``[trials]``: the data's distance to the QAM points, over that of data which ignore them."""
-    miss = power(detection.seen - observation.qam.decide(detection.seen))
+    miss = power(detection.equalised - observation.qam.decide(detection.equalised))
     return masked_mean(miss, observation.is_data / detection.variance) * (observation.qam.order - 1)
 
 
 def is_plain(detection: Detection, observation: Observation) -> Tensor:
     """bool ``[trials]``: data and pilots all lie where they should, and the points stand apart."""
-    seen, qam = detection.seen, observation.qam
+    equalised, qam = detection.equalised, observation.qam
     variance = detection.variance + _DISTORTION / qam.order
-    miss = seen - qam.decide(seen).where(observation.is_data, observation.pilot_grid)
+    miss = equalised - qam.decide(equalised).where(observation.is_data, observation.pilot_grid)
     level = power(miss) / variance
     locked = (blurredness(detection, observation) < LOCKED) & ~detection.jammed
     fits = (masked_mean(level, observation.is_data) < _MEAN_MISS) & (
@@ -89,9 +89,9 @@ def careful_fit(
     estimate = either(_beats(observation, hasty, pilots_alone, hopeful), hasty, pilots_alone)
     symbols, snr = None, (energy(estimate.cir).mean(1) / estimate.noise_var.mean(1))[:, None]
     for _ in range(_PASSES):
-        seen, variance, usable = _equalised(observation, estimate, symbols, snr)
-        modulation = fit_modulation(seen, variance, usable, told)
-        read = _read(seen, variance, usable, modulation, observation.y.shape[1])
+        equalised, variance, usable = _equalised(observation, estimate, symbols, snr)
+        modulation = fit_modulation(equalised, variance, usable, told)
+        read = _read(equalised, variance, usable, modulation, observation.y.shape[1])
         decoded = usable & (read.is_qam > _SURE) & modulation.is_sharp[:, None]
         decoded &= read.variance < _VAGUE * modulation.gain[:, None] ** 2 * 2
         symbols = with_pilots(
@@ -101,8 +101,10 @@ def careful_fit(
         snr = (energy(estimate.cir).mean(1) / estimate.noise_var.mean(1))[:, None]
     estimate = _on_pilot_scale(observation, estimate, modulation.gain != 1)
 
-    distance = masked_mean(power(seen - nearest_points(seen, modulation)), decoded / variance)
-    unlocked = (distance / modulation.cell / LOCKED - 1).clamp(0, 1)
+    distance = masked_mean(
+        power(equalised - nearest_points(equalised, modulation)), decoded / variance
+    )
+    unlocked = (distance / modulation.decision_mse / LOCKED - 1).clamp(0, 1)
     # Points that blur together fix the channel only up to a smooth factor, which stays the pilots'.
     vague = masked_mean(read.variance, decoded) / modulation.gain**2 / _VAGUE
     share = unlocked * (1 / observation.y.shape[1] + vague.square()).clamp_max(1)
@@ -147,33 +149,33 @@ def _equalised(
     """The symbols, their variance, and the data carriers that nothing else disturbs."""
     y, cfr, error_var = observation.y, estimate.cfr, estimate.error_var.mean(1)
     noise_var = estimate.noise_var.mean(1, keepdim=True).clamp_min(TINY)
-    if fitted is not None:  # take each carrier's own pull out of the channel that detects it
-        pull = (error_var / noise_var)[:, None] * fitted.trust(snr)
-        kept = (1 - pull * power(fitted.mean)).clamp_min(0.5)
-        cfr = cfr - (y - cfr * fitted.mean) * (fitted.mean.conj() * (pull / kept))
-    seen, variance = equalise(y, cfr, noise_var + error_var)
-    left = power(y - cfr * seen[:, None]).mean(1) / (noise_var + error_var * power(seen))
+    if fitted is not None:  # take each carrier's own leverage out of the channel that detects it
+        leverage = (error_var / noise_var)[:, None] * fitted.trust(snr)
+        kept = (1 - leverage * power(fitted.mean)).clamp_min(0.5)
+        cfr = cfr - (y - cfr * fitted.mean) * (fitted.mean.conj() * (leverage / kept))
+    equalised, variance = equalise(y, cfr, noise_var + error_var)
+    left = power(y - cfr * equalised[:, None]).mean(1) / (noise_var + error_var * power(equalised))
     usual = masked_quantile(left, observation.is_data, _USUAL).clamp(1, 4)
     limit = _NOISE_MARGIN * usual * chance_level(max(y.shape[1] - 1, 1), 4)
     # Measured noise is never quite even; a few carriers with somewhat more of it are still of use.
     excess = masked_mean(left * ((left >= limit) & (left < _UNEVEN * limit)), observation.is_data)
     quiet = left < limit.where(excess[:, None] > _HARMLESS * usual, _UNEVEN * limit)
-    return seen, variance.maximum(1e-6 * power(seen)), observation.is_data & quiet
+    return equalised, variance.maximum(1e-6 * power(equalised)), observation.is_data & quiet
 
 
 def _read(
-    seen: Tensor, variance: Tensor, usable: Tensor, modulation: Modulation, antennas: int
+    equalised: Tensor, variance: Tensor, usable: Tensor, modulation: Modulation, antennas: int
 ) -> Reading:
     """A symbol very near a point is that point, if the gap is no more than uneven noise leaves."""
     read, points = (
-        read_symbols(seen, variance, usable, modulation),
-        nearest_points(seen, modulation),
+        read_symbols(equalised, variance, usable, modulation),
+        nearest_points(equalised, modulation),
     )
-    gap = (_UNEVEN / 2 * antennas * variance).minimum(_NEAR * modulation.cell[:, None])
+    gap = (_UNEVEN / 2 * antennas * variance).minimum(_NEAR * modulation.decision_mse[:, None])
     near = (
-        (power(seen - points) < gap)
+        (power(equalised - points) < gap)
         & (read.is_qam <= _SURE)
-        & (power(seen) > _CLEAR_SNR * variance)
+        & (power(equalised) > _CLEAR_SNR * variance)
     )
     near &= (masked_mean(read.is_qam, usable) > _SURE)[:, None]
     return Reading(
@@ -186,9 +188,9 @@ def _on_pilot_scale(
 ) -> Estimate[Tensor]:
     fitted = observation.at_pilots(estimate.cfr) * observation.pilot_symbols[:, None]
     along = ((observation.y_pilots - fitted) * fitted.conj()).real.sum((1, 2))
-    found = pilot_scale(along, power(fitted).sum((1, 2)), estimate.noise_var.mean(1), is_open)
-    factor, doubt = (part[:, None, None] for part in found)
-    errors = ErrorTerms(estimate.error_var * factor**2, undecided=doubt * power(estimate.cfr))
+    scale = pilot_scale(along, power(fitted).sum((1, 2)), estimate.noise_var.mean(1), is_open)
+    factor, factor_var = (part[:, None, None] for part in scale)
+    errors = ErrorTerms(estimate.error_var * factor**2, undecided=factor_var * power(estimate.cfr))
     cfr, cir = scaled(estimate.cfr, factor), scaled(estimate.cir, factor)
     return replace(estimate, cfr=cfr, cir=cir, error_var=errors.total())
 
@@ -207,7 +209,7 @@ def _beats(
 
 def _across(observation: Observation, fit: Estimate[Tensor]) -> Tensor:
     """``[trials]``: the power at one antenna that no symbol explains, for symbols of unit power."""
-    y, cfr = sampled(observation.y), sampled(fit.cfr)
+    y, cfr = antenna_sample(observation.y), antenna_sample(fit.cfr)
     left = masked_mean(unexplained(y, cfr), observation.is_data)
     received = masked_mean(power(y).mean(1), observation.is_data)
     louder = received / power(observation.y_pilots).mean((1, 2)).clamp_min(TINY)

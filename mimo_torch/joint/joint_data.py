@@ -9,7 +9,7 @@ from mimo_torch.arrays.neighbourhood import Neighbourhood
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.arrays.traffic import FLOAT_BITS, covariance_bits
 from mimo_torch.delays.outliers import loud_carriers
-from mimo_torch.delays.window import sampled
+from mimo_torch.delays.window import antenna_sample
 from mimo_torch.detection.modulation import Attempt, lowest_plain_order
 from mimo_torch.errors import whole, within_limit
 from mimo_torch.family import SymbolFamily
@@ -102,9 +102,11 @@ class JointData(SymbolFamily):
 
         def attempt(order: int) -> Attempt[Detection]:
             trying = replace(observation, qam=Qam(order))
-            found = detect(trying, start, self.detections)
+            detection = detect(trying, start, self.detections)
             orders = torch.full_like(observation.pilot_index[:, 0], order)
-            return Attempt(found, orders, is_plain(found, trying), blurredness(found, trying))
+            return Attempt(
+                detection, orders, is_plain(detection, trying), blurredness(detection, trying)
+            )
 
         best = (
             lowest_plain_order(attempt) if observation.find_qam else attempt(observation.qam.order)
@@ -131,7 +133,7 @@ class JointData(SymbolFamily):
 
 def _without_loud_carriers(observation: Observation) -> Observation:
     """A jammer would take over the beams that the detection works with."""
-    loud = loud_carriers(power(sampled(observation.y)).mean(1), observation)
+    loud = loud_carriers(power(antenna_sample(observation.y)).mean(1), observation)
     if not holds(loud):
         return observation
     return replace(observation, y=observation.y * ~loud[:, None], used=observation.used & ~loud)

@@ -34,8 +34,8 @@ def with_unseen_power(
     of_pilots = energy(observation.pilot_symbols)[:, None]
     received = energy(observation.y_pilots) / of_pilots
     hidden = hidden_power(estimate.noise_var / of_pilots, members)
-    found = energy(estimate.cir)
-    unseen = (hidden.minimum(received) - found).clamp_min(0)
+    fitted_power = energy(estimate.cir)
+    unseen = (hidden.minimum(received) - fitted_power).clamp_min(0)
     return replace(
         estimate, error_var=ErrorTerms(estimate.error_var, unseen=unseen[..., None]).total()
     )
@@ -82,8 +82,8 @@ class JointPilot(SymbolFamily):
         if self.rounds is None and has_many_pilots(observation):
             return dense_pilot_fit(observation, self.oversampling)
         if self.rounds is not None:
-            seen, pool = unjammed(observation), Neighbourhood(topology, self.rounds)
-            model = PilotModel(seen, self.oversampling)
+            clean, pool = unjammed(observation), Neighbourhood(topology, self.rounds)
+            model = PilotModel(clean, self.oversampling)
             return model.estimate(model.local_profiles(pool, self.iterations))
         model, pooled = pooled_model(observation, self.oversampling, self.iterations)
         return model.estimate(self._adapted(model, pooled, topology), model.refined(pooled))

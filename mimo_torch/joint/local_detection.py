@@ -16,7 +16,7 @@ from mimo_torch.ofdm.observation import Observation
 
 _INDEPENDENT_ERRORS = 3  # neighbours share their pilots, so their errors hardly average out
 # The terms of `_judged_fit`.
-_DOUBT_PER_TAP = 60.0
+_MARGIN_PER_TAP = 60.0
 _COMPLEXITY_PRICE = 4.0
 _PILOT_EMPHASIS = 2.0
 
@@ -81,6 +81,6 @@ def _judged_fit(
     taps_per_carrier = fitted.error_var.mean(-1) / fitted.noise_var
     total = misfit.sum(-1) + _PILOT_EMPHASIS * on_pilots.sum(-1)
     pilot_excess = (on_pilots.mean(-1) / misfit.mean(-1) - 2).clamp_min(0)
-    doubt = _DOUBT_PER_TAP * taps_per_carrier + pilot_excess
+    margin = _MARGIN_PER_TAP * taps_per_carrier + pilot_excess
     cost = total.log() + _COMPLEXITY_PRICE * taps_per_carrier
-    return _JudgedFit(fitted, cost, doubt.clamp_max(20).neg().exp())
+    return _JudgedFit(fitted, cost, margin.clamp_max(20).neg().exp())

@@ -33,7 +33,7 @@ _MUTINGS = 3
 # Enough to start a detection, or to tell a spike.
 ROUGH_OVERSAMPLING = 2
 ROUGH_ITERATIONS = 12
-_LEAST_SURPRISE = 0.7  # of the usual pilot, where 1 is as predicted
+_LEAST_ENERGY_RATIO = 0.7  # of the usual pilot, where 1 is as predicted
 
 
 def delay_grid(window: DelayWindow, oversampling: int) -> tuple[float, ...]:
@@ -83,7 +83,7 @@ class PilotModel:
             return self._learn(factor, told, iterations, penalty[None, None], is_factor=True)
         return self._learn(pooled_covariance(self.y), told, iterations, penalty[None, None])
 
-    def surprise(self, pooled: Profile) -> Tensor:
+    def energy_ratio(self, pooled: Profile) -> Tensor:
         """Each pilot's squared error when left out, over what the model expects; shaped like y."""
         inverse = Dictionary(self.atoms).inverse(pooled)[:, 0]
         return power(self.y @ inverse.mT) / inverse.diagonal(dim1=-2, dim2=-1).real[:, None]
@@ -121,10 +121,14 @@ class PilotModel:
     @property
     def _pilots(self) -> list[Tensor]:
         """The atoms, positions and symbols, each with an axis for the groups."""
-        seen = self.observation
+        observation = self.observation
         return [
             part[:, None]
-            for part in (self.atoms, seen.pilot_index, seen.pilot_symbols.to(self.y.dtype))
+            for part in (
+                self.atoms,
+                observation.pilot_index,
+                observation.pilot_symbols.to(self.y.dtype),
+            )
         ]
 
     def refined(self, pooled: Profile) -> Tensor:
@@ -228,7 +232,7 @@ def pooled_model(
     for attempt in range(_MUTINGS + 1):
         model = PilotModel(observation, oversampling)
         profile = model.pooled_profile(iterations)
-        jammed = jammed_pilots(model.surprise(profile), by_majority, _LEAST_SURPRISE)
+        jammed = jammed_pilots(model.energy_ratio(profile), by_majority, _LEAST_ENERGY_RATIO)
         if attempt == _MUTINGS or not holds(jammed):
             break
         observation = muted(observation, jammed)

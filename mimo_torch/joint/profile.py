@@ -46,7 +46,7 @@ class Evidence(NamedTuple):
     def received(self) -> Tensor:
         return power(self.covariance).sum((-2, -1)) if self.is_factor else trace(self.covariance)
 
-    def seen(self, inverse: Tensor) -> Tensor:
+    def weighted_covariance(self, inverse: Tensor) -> Tensor:
         """``inverse covariance inverse``."""
         half = inverse @ self.covariance
         return half @ (half.mH if self.is_factor else inverse)
@@ -185,15 +185,19 @@ def learn_profile(
     profile, velocity = start, torch.zeros_like(start.power)
     for iteration in range(iterations):
         inverse = dictionary.inverse(profile)
-        seen = evidence.seen(inverse)
-        ratio = dictionary.quadratic(seen) / (dictionary.quadratic(inverse) * penalty)
+        weighted_covariance = evidence.weighted_covariance(inverse)
+        ratio = dictionary.quadratic(weighted_covariance) / (
+            dictionary.quadratic(inverse) * penalty
+        )
         step = ratio.clamp_min_(TINY).log_().clamp_(-_LARGEST_STEP, _LARGEST_STEP)
         # Momentum is dropped where the direction turns, and in the last step, to settle.
         carried = _MOMENTUM if iteration < iterations - 1 else 0.0
         velocity = step + carried * velocity * (step * velocity > 0)
         velocity.clamp_(-_LARGEST_STEP, _LARGEST_STEP)
         noise_var = profile.noise_var
-        residual = evidence.spare_energy + noise_var**2 * dictionary.noise_quadratic(seen)
+        residual = evidence.spare_energy + noise_var**2 * dictionary.noise_quadratic(
+            weighted_covariance
+        )
         free = (evidence.spare_rows + noise_var * dictionary.noise_quadratic(inverse)).clamp_min(
             1e-3
         )

@@ -17,7 +17,7 @@ class Symbols(NamedTuple):
     variance: Tensor
 
     def trust(self, snr: Tensor) -> Tensor:
-        """Each carrier's weight, at most 1. Doubt about a symbol acts as more noise.
+        """Each carrier's weight, at most 1. A symbol's variance acts as more noise.
 
         ``snr [trials, groups]`` is the channel's power over the noise variance.
         """

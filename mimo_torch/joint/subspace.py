@@ -127,9 +127,9 @@ def _slepian(carriers: int, width: int, size: int) -> tuple[np.ndarray, np.ndarr
     sequences, concentration = np.empty((carriers, size)), np.empty(size)
     for part in even_slices(size, _AT_ONCE):
         ranks = carriers - min(part.stop, size), carriers - part.start - 1
-        found = eigh_tridiagonal(diagonal, beside, select="i", select_range=ranks)[1].T[::-1]
-        lags = np.fft.irfft(abs(np.fft.rfft(found, 2 * carriers)) ** 2)[:, :carriers]
-        sequences[:, part], concentration[part] = found.T, lags @ kernel
+        eigenvectors = eigh_tridiagonal(diagonal, beside, select="i", select_range=ranks)[1].T[::-1]
+        lags = np.fft.irfft(abs(np.fft.rfft(eigenvectors, 2 * carriers)) ** 2)[:, :carriers]
+        sequences[:, part], concentration[part] = eigenvectors.T, lags @ kernel
     return sequences, concentration
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 Batch = TypeVar("Batch")
 
 
-def mapped(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+def map_tensors(function: Callable[..., Any], first: Any, *others: Any) -> Any:
     """``function`` of the matching tensors of several batches; one that lacks it gives None."""
     every = (first, *others)
     like = next((batch for batch in every if batch is not None), None)
@@ -23,7 +23,9 @@ def mapped(function: Callable[..., Any], first: Any, *others: Any) -> Any:
         return like
 
     def parts(names: Sequence[str]) -> dict[str, Any]:
-        return {n: mapped(function, *(getattr(batch, n, None) for batch in every)) for n in names}
+        return {
+            n: map_tensors(function, *(getattr(batch, n, None) for batch in every)) for n in names
+        }
 
     if is_dataclass(like) and not isinstance(like, type):
         return replace(like, **parts([field.name for field in fields(like)]))
@@ -32,10 +34,10 @@ def mapped(function: Callable[..., Any], first: Any, *others: Any) -> Any:
 
 
 def of_trials(batch: Batch, trials: slice | Tensor) -> Batch:
-    return mapped(lambda values: values[trials], batch)
+    return map_tensors(lambda values: values[trials], batch)
 
 
-def merged(trials: int, parts: Sequence[tuple[slice | Tensor, Batch]]) -> Batch:
+def merge_trials(trials: int, parts: Sequence[tuple[slice | Tensor, Batch]]) -> Batch:
     """Batches of some trials each as one. A later part wins, and what a part lacks is 0."""
 
     def joined(*pieces: Tensor | None) -> Tensor:
@@ -46,15 +48,15 @@ def merged(trials: int, parts: Sequence[tuple[slice | Tensor, Batch]]) -> Batch:
             whole[rows] = 0 if values is None else padded(values, shape).to(whole.dtype)
         return whole
 
-    return mapped(joined, *(part for _, part in parts))
+    return map_tensors(joined, *(part for _, part in parts))
 
 
 def with_trials(batch: Batch, trials: Tensor, part: Batch) -> Batch:
     """``batch``, with ``part`` in place of the ``trials`` that a bool mask marks."""
-    return merged(len(trials), [(slice(None), batch), (trials, part)])
+    return merge_trials(len(trials), [(slice(None), batch), (trials, part)])
 
 
-def updated(trials: Tensor, step: Callable[..., Batch], batch: Batch, *context: Any) -> Batch:
+def update_trials(trials: Tensor, step: Callable[..., Batch], batch: Batch, *context: Any) -> Batch:
     """``step(batch, *context)`` on the marked ``trials`` alone, so that each stays independent."""
     count = int(trials.sum())
     if count in (0, len(trials)):

@@ -14,32 +14,32 @@ from mimo_torch.ofdm.qam import Qam
 SUREST = 40.0  # the largest soft bit
 
 
-def soft_bits(seen: Tensor, variance: Tensor, qam: Qam, prior: Tensor | None = None) -> Tensor:
-    """``[..., bits]``: what symbols ``seen [...]`` in circular noise add to the ``prior`` bits."""
-    labels, logs = _labels(qam, variance), _logs(seen, variance, qam, prior)
+def soft_bits(equalised: Tensor, variance: Tensor, qam: Qam, prior: Tensor | None = None) -> Tensor:
+    """``[..., bits]``: what ``equalised [...]``, in circular noise, adds to the ``prior`` bits."""
+    labels, logs = _labels(qam, variance), _logs(equalised, variance, qam, prior)
     one, zero = (
         torch.stack([logs[bit == value].logsumexp(0) for bit in labels.T.cpu()], -1)
         for value in (1, 0)
     )
-    found = (one - zero).movedim(0, -1).flatten(-2)
-    return (found if prior is None else found - prior).clamp(-SUREST, SUREST)
+    llr = (one - zero).movedim(0, -1).flatten(-2)
+    return (llr if prior is None else llr - prior).clamp(-SUREST, SUREST)
 
 
-def soft_bits_of_users(seen: Tensor, variance: Tensor, order: Tensor) -> Tensor:
+def soft_bits_of_users(equalised: Tensor, variance: Tensor, order: Tensor) -> Tensor:
     """The same for ``[trials, users, ...]``, each of its own ``order``, padded with zeros."""
     orders = order.unique().tolist()
-    found = variance.new_zeros(*seen.shape, Qam(max(orders)).bits)
+    llr = variance.new_zeros(*equalised.shape, Qam(max(orders)).bits)
     for qam in map(Qam, orders):
         own = order == qam.order
-        found[own] = pad(soft_bits(seen[own], variance[own], qam), (0, found.shape[-1] - qam.bits))
-    return found
+        llr[own] = pad(soft_bits(equalised[own], variance[own], qam), (0, llr.shape[-1] - qam.bits))
+    return llr
 
 
 def soft_symbols(
-    seen: Tensor, variance: Tensor, qam: Qam, prior: Tensor | None = None
+    equalised: Tensor, variance: Tensor, qam: Qam, prior: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The posterior mean and variance of symbols ``seen`` in circular noise."""
-    mass = _logs(seen, variance, qam, prior).softmax(0)
+    """The posterior mean and variance of symbols ``equalised`` in circular noise."""
+    mass = _logs(equalised, variance, qam, prior).softmax(0)
     levels = _levels(qam, variance).view(-1, *[1] * (mass.ndim - 1))
     mean = (mass * levels).sum(0)
     return torch.complex(mean[0], mean[1]), (mass * (levels - mean) ** 2).sum((0, 1))
@@ -78,9 +78,9 @@ def _labels(qam: Qam, like: Tensor) -> Tensor:
     return torch.stack(columns, -1).to(like)
 
 
-def _logs(seen: Tensor, variance: Tensor, qam: Qam, prior: Tensor | None) -> Tensor:
+def _logs(equalised: Tensor, variance: Tensor, qam: Qam, prior: Tensor | None) -> Tensor:
     """``[side, 2, ...]``: the log posterior of each level on the two axes, up to a constant."""
-    planes = torch.stack([seen.real, seen.imag])
+    planes = torch.stack([equalised.real, equalised.imag])
     logs = (planes - _levels(qam, variance).view(-1, *[1] * planes.ndim)).square_()
     logs = (logs - logs.amin(0)).div_(-variance.clamp_min(TINY)).clamp_min_(-1e4)
     if prior is None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.numerics.complexmath import phasor
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.observation import Observation, OracleObservation
@@ -27,7 +27,7 @@ def to_increasing_order(observation: Observation) -> Observation:
 
 
 def slot_to_increasing_order(slot: Slot) -> Slot:
-    shifted = mapped(lambda values: torch.fft.fftshift(values, -1), slot)
+    shifted = map_tensors(lambda values: torch.fft.fftshift(values, -1), slot)
     return replace(shifted, noise_var=slot.noise_var)
 
 

@@ -11,15 +11,15 @@ class ErrorTerms(NamedTuple):
     Attributes:
         noise: what the noise leaves in the fit: its posterior variance.
         motion: the channel's change over the slot that the fit does not follow.
-        radio: the doubt about each symbol's common gain and phase.
-        undecided: what symbols in doubt, the users' or an interferer's, keep of an earlier error.
+        drift: the error of each symbol's common gain and phase.
+        undecided: what undecided symbols, the users' or an interferer's, keep of an earlier error.
         unseen: paths too weak to be told from noise, or too rough for the model.
         calibration: what the noise leaves in the antennas' own gains, or in the data's.
     """
 
     noise: Tensor
     motion: Tensor | None = None
-    radio: Tensor | None = None
+    drift: Tensor | None = None
     undecided: Tensor | None = None
     unseen: Tensor | None = None
     calibration: Tensor | None = None

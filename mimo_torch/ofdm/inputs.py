@@ -133,8 +133,8 @@ def spread(name: str, values: Tensor, shape: Sequence[int]) -> Tensor:
     try:
         return values.broadcast_to(shape)
     except RuntimeError:
-        found = list(values.shape)
-        raise InputError(f"{name} has shape {found}, which does not match {list(shape)}") from None
+        given = list(values.shape)
+        raise InputError(f"{name} has shape {given}, which does not match {list(shape)}") from None
 
 
 def has_values(tensor: Tensor) -> bool:

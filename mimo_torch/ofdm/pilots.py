@@ -89,8 +89,8 @@ def _design(count: int, carriers: int, num_taps: int, packed: bytes) -> np.ndarr
         rng.choice(pools[number % 2], count, replace=False)
         for number in range(_RESTARTS if count < num_taps else 0)
     ]
-    found = [search.improved(candidates[start]) for start in starts if search.work < _WORK]
-    return np.sort(min(found, key=search.cost))
+    designs = [search.improved(candidates[start]) for start in starts if search.work < _WORK]
+    return np.sort(min(designs, key=search.cost))
 
 
 class _Search:

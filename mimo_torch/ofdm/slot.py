@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from mimo_torch.errors import InputError, one_of, whole, within_limit
-from mimo_torch.numerics.batches import mapped, of_trials
+from mimo_torch.numerics.batches import map_tensors, of_trials
 from mimo_torch.ofdm.inputs import (
     AUTO,
     QAM,
@@ -126,7 +126,7 @@ class Slot:
         return of_trials(self, trials)
 
     def to(self, device: torch.device | str) -> Self:
-        return mapped(lambda values: values.to(device), self)
+        return map_tensors(lambda values: values.to(device), self)
 
 
 def observe_slot(

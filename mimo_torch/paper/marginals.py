@@ -33,8 +33,8 @@ def subset_marginals(
     order, real = (step - spare) % depth, step >= spare
     gram = gram.take_along_dim(order[:, None], 0).take_along_dim(order[None], 1)
     moved = correlation.gather(0, order) * real, log_odds.gather(0, order)
-    found = _in_blocks(gram * (real[:, None] & real), *moved, held - spare) * real
-    return found.gather(0, (step + spare) % depth)
+    marginals = _in_blocks(gram * (real[:, None] & real), *moved, held - spare) * real
+    return marginals.gather(0, (step + spare) % depth)
 
 
 def _in_blocks(gram: Tensor, correlation: Tensor, log_odds: Tensor, real_held: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from mimo_torch.numerics.batches import mapped, padded
+from mimo_torch.numerics.batches import map_tensors, padded
 from mimo_torch.numerics.blocks import allocate, block_rows, even_slices, warm_heap
 from mimo_torch.numerics.complexmath import scaled
 from mimo_torch.ofdm.estimate import Estimate
@@ -64,7 +64,7 @@ def joined(trials: int, blocks: Iterable[tuple[slice, Estimate[Tensor]]]) -> Est
             so_far[block] = padded(part, shape)
             return so_far
 
-        whole = mapped(placed, estimate, whole)
+        whole = map_tensors(placed, estimate, whole)
     assert whole is not None
     return whole
 

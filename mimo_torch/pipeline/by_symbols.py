@@ -9,10 +9,10 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.delays.window import find_windows, matched_filter, window_taps, windows_around
 from mimo_torch.drift.interpolation import across_time
-from mimo_torch.drift.readings import pilot_radio
+from mimo_torch.drift.readings import pilot_drift
 from mimo_torch.errors import InputError
 from mimo_torch.family import Family, SymbolFamily
-from mimo_torch.numerics.batches import mapped, merged
+from mimo_torch.numerics.batches import map_tensors, merge_trials
 from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.estimate import Estimate
@@ -46,20 +46,22 @@ def by_symbols(
 ) -> Estimate[Tensor]:
     """For slots with one layout."""
     users = enumerate(separated(slot))
-    found = _stacked(
+    estimate = _stacked(
         [
             _of_user(family, replace(slot, y=y), topology, user, options, delays)
             for user, (y, delays) in users
         ]
     )
-    first, length = found.first_tap, found.num_taps
+    first, length = estimate.first_tap, estimate.num_taps
     assert first is not None and length is not None
     if _has_tracking_pilots(slot) and not options.static:
-        factor, doubt = pilot_radio(slot, found.cfr, expected_misfit(slot, found))
-        cfr, gain = found.cfr * factor[:, :, None], power(factor)[:, :, None]
-        error_var = ErrorTerms(found.error_var * gain, radio=power(cfr) * doubt[:, :, None]).total()
-        found = replace(found, cfr=cfr, error_var=error_var)
-    return replace(found, cir=window_taps(found.cfr, first, length))
+        factor, drift_var = pilot_drift(slot, estimate.cfr, expected_misfit(slot, estimate))
+        cfr, gain = estimate.cfr * factor[:, :, None], power(factor)[:, :, None]
+        error_var = ErrorTerms(
+            estimate.error_var * gain, drift=power(cfr) * drift_var[:, :, None]
+        ).total()
+        estimate = replace(estimate, cfr=cfr, error_var=error_var)
+    return replace(estimate, cir=window_taps(estimate.cfr, first, length))
 
 
 def _has_tracking_pilots(slot: Slot) -> bool:
@@ -133,6 +135,6 @@ def _common_windows(
 def _stacked(users: list[Estimate[Tensor]]) -> Estimate[Tensor]:
     """The users' estimates as that of a slot."""
     trials, count = len(users[0].cfr), len(users)
-    flat = merged(trials * count, [(slice(u, None, count), e) for u, e in enumerate(users)])
-    estimate = mapped(lambda values: values.unflatten(0, (trials, count)), flat)
+    flat = merge_trials(trials * count, [(slice(u, None, count), e) for u, e in enumerate(users)])
+    estimate = map_tensors(lambda values: values.unflatten(0, (trials, count)), flat)
     return replace(estimate, noise_var=estimate.noise_var.mean(1))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mimo_torch.detection.sample import fit_symbols, residual_of
 from mimo_torch.family import Fitter
-from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.batches import update_trials
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import circular_mean, masked_mean
 from mimo_torch.ofdm.error_terms import ErrorTerms, kept_error
@@ -41,14 +41,14 @@ def across_gaps(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     first = fit(replace(slot.without(dropped), missing=None))
 
     def again(last: _Pass, slot: Slot) -> _Pass:
-        estimate = fit(filled(slot, last.estimate))
+        estimate = fit(fill_gaps(slot, last.estimate))
         change = power(estimate.cfr - last.estimate.cfr).flatten(1).mean(1)
         errors = (estimate.error_var + last.estimate.error_var).flatten(1).mean(1)
         return _Pass(estimate, change > errors, last.passes + 1)
 
     now = _Pass(first, missing.flatten(1).any(-1), kept[:, 0].long() * 0 + 1)
     for _ in range(_MOST_PASSES):
-        now = updated(now.unsettled, again, now, slot)
+        now = update_trials(now.unsettled, again, now, slot)
 
     # A filled sample only repeats the estimate, so a damaged antenna keeps some earlier error.
     estimate, known = now.estimate, pilots.to(first.error_var)
@@ -69,10 +69,10 @@ def across_gaps(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     return replace(estimate, error_var=terms.total())
 
 
-def filled(slot: Slot, estimate: Estimate[Tensor]) -> Slot:
+def fill_gaps(slot: Slot, estimate: Estimate[Tensor]) -> Slot:
     """With the samples that the estimate predicts from what the other antennas heard."""
     if slot.missing is None:
         return slot
-    symbols = fit_symbols(slot, estimate.cfr * ~slot.missing[:, None]).seen
+    symbols = fit_symbols(slot, estimate.cfr * ~slot.missing[:, None]).equalised
     predicted = slot.y - residual_of(slot, estimate.cfr, symbols)
     return replace(slot, y=predicted.where(slot.missing, slot.y), missing=None)

@@ -44,33 +44,37 @@ def by_hops(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     hops = slot.of_users(users)
     pilots, is_data = (part * during[..., None] for part in (hops.pilots, hops.is_data))
     hops = replace(hops, pilots=pilots, is_data=is_data)
-    found = fit(hops)
-    assert found.first_tap is not None and found.num_taps is not None and found.qam is not None
+    estimate = fit(hops)
+    assert (
+        estimate.first_tap is not None
+        and estimate.num_taps is not None
+        and estimate.qam is not None
+    )
 
     # Off its own band a symbol takes the hop that was there, whose phase may be another.
     rank = (during[..., None] + 2 * in_span(hops.is_sent[0].any(1))[:, None]).split(counts)
     starts = [users.index(user) for user in range(len(counts))]
     choice = torch.stack([own.argmax(0) + start for own, start in zip(rank, starts, strict=True)])
     cfr, error_var = (
-        x.take_along_dim(choice[None, :, None], 1) for x in (found.cfr, found.error_var)
+        x.take_along_dim(choice[None, :, None], 1) for x in (estimate.cfr, estimate.error_var)
     )
     foreign = ~during[..., None].take_along_dim(choice, 0)[:, None]
 
     def over_hops(values: Tensor, reduce: Callable[[Tensor, int], Tensor]) -> Tensor:
         return torch.stack([reduce(own, 1) for own in values.split(counts, 1)], 1)
 
-    first = over_hops(found.first_tap, torch.amin)
-    length = (over_hops(found.first_tap + found.num_taps, torch.amax) - first).clamp_max(
+    first = over_hops(estimate.first_tap, torch.amin)
+    length = (over_hops(estimate.first_tap + estimate.num_taps, torch.amax) - first).clamp_max(
         cfr.shape[-1]
     )
     return replace(
-        found,
+        estimate,
         cfr=cfr,
         cir=window_taps(cfr, first, length),
-        error_var=ErrorTerms(error_var, radio=power(cfr) * foreign).total(),
+        error_var=ErrorTerms(error_var, drift=power(cfr) * foreign).total(),
         first_tap=first,
         num_taps=length,
-        qam=found.qam[:, starts],
-        symbols=None if found.symbols is None else over_hops(found.symbols, torch.sum),
-        llr=None if found.llr is None else over_hops(found.llr, torch.sum),
+        qam=estimate.qam[:, starts],
+        symbols=None if estimate.symbols is None else over_hops(estimate.symbols, torch.sum),
+        llr=None if estimate.llr is None else over_hops(estimate.llr, torch.sum),
     )

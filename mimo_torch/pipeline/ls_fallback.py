@@ -1,4 +1,4 @@
-"""The floor: where a fit fails, or does worse than the plain estimate, return the plain one."""
+"""Where a fit fails, or does worse than the plain estimate, return the plain one."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from mimo_torch.delays.presence import presence, with_data_of
 from mimo_torch.delays.window import window_taps
 from mimo_torch.detection.sample import Sample, spaced_symbols, with_symbols
 from mimo_torch.family import Fitter
-from mimo_torch.numerics.batches import mapped, merged, updated
+from mimo_torch.numerics.batches import map_tensors, merge_trials, update_trials
 from mimo_torch.numerics.complexmath import power
 from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.error_terms import ErrorTerms
@@ -30,11 +30,11 @@ def without_failures(fit: Fitter, slot: Slot) -> tuple[Estimate[Tensor], Tensor]
             return _nothing(slot), slot.is_data.new_ones(1)
         halves = slice(len(slot.y) // 2), slice(len(slot.y) // 2, None)
         parts = [(half, without_failures(fit, slot.select(half))) for half in halves]
-        estimate = merged(len(slot.y), [(half, part[0]) for half, part in parts])
+        estimate = merge_trials(len(slot.y), [(half, part[0]) for half, part in parts])
         return estimate, torch.cat([part[1] for _, part in parts])
     sums = (x.flatten(1).sum(1) for x in (estimate.cfr, estimate.error_var, estimate.noise_var))
     failed = ~sum(total.abs() for total in sums).isfinite()  # type: ignore[union-attr]
-    return updated(failed, lambda _, slot: _nothing(slot), estimate, slot), failed
+    return update_trials(failed, lambda _, slot: _nothing(slot), estimate, slot), failed
 
 
 def is_behind_plain(slot: Slot, estimate: Estimate[Tensor]) -> Tensor:
@@ -90,7 +90,7 @@ def as_plain(estimate: Estimate[Tensor], slot: Slot, detect: bool) -> Estimate[T
     )
     if estimate.noise_covariance is not None:
         plain = replace(plain, noise_covariance=plain.noise_var.to(plain.cfr.dtype).diag_embed())
-    return mapped(Tensor.contiguous, with_symbols(slot, plain, detect))
+    return map_tensors(Tensor.contiguous, with_symbols(slot, plain, detect))
 
 
 def _plain(slot: Slot, noise_var: Tensor) -> tuple[Estimate[Tensor], Tensor]:

@@ -33,13 +33,13 @@ def data_misfits(
         slot, channels = replace(slot, y=whiten(slot.y)), [whiten(cfr) for cfr in channels]
     fits = [fit_symbols(slot, cfr) for cfr in channels]
     weights = fits[1].strength * slot.is_data
-    order, distance = plainest_order(fits[1].seen, weights)
-    points = [decisions(fit.seen, weights, order) for fit in fits]
+    order, distance = plainest_order(fits[1].equalised, weights)
+    points = [decisions(fit.equalised, weights, order) for fit in fits]
     decided = (distance < LOCKED)[..., None, None] & slot.is_data
     decided &= (decided == slot.is_data).all(1, keepdim=True)
     has_data = slot.is_data.any(1)
     left = [
-        power(residual_of(slot, cfr, own[0].where(decided, fit.seen))).sum(1) * has_data
+        power(residual_of(slot, cfr, own[0].where(decided, fit.equalised))).sum(1) * has_data
         for cfr, fit, own in zip(channels, fits, points, strict=True)
     ]
     free = (spare_antennas(slot) + decided.sum(1)) * has_data

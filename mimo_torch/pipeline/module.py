@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.check.self_check import Floored, judge
+from mimo_torch.check.self_check import FellBack, self_check
 from mimo_torch.check.verdict import Verdict
 from mimo_torch.errors import InputError
 from mimo_torch.family import Family
@@ -124,14 +124,17 @@ class Pipeline(Estimator):
         if not has_values(observation.y):
             return verdict
         width = min(antennas, _CHECKED_ANTENNAS) * carriers // 2
-        for block, seen, scale in unit_blocks(observation, width):
-            found = (
-                estimate if seen is observation else rescaled(of_trials(estimate, block), 1 / scale)
+        for block, unit, scale in unit_blocks(observation, width):
+            scaled = (
+                estimate if unit is observation else rescaled(of_trials(estimate, block), 1 / scale)
             )
             for links in even_slices(antennas, antennas // topology.streams):
-                stream = Slot.of_symbol(seen.of_antennas(links)), as_slot(of_antennas(found, links))
+                stream = (
+                    Slot.of_symbol(unit.of_antennas(links)),
+                    as_slot(of_antennas(scaled, links)),
+                )
                 wanted = explain and len(verdict.causes) < _EXPLAINED
-                part = judge(*stream, self.family.traits, self.algo, wanted, seen.sparsity)
+                part = self_check(*stream, self.family.traits, self.algo, wanted, unit.sparsity)
                 verdict.doubtful[block] |= part.doubtful
                 verdict.causes.extend(part.causes)
         return verdict
@@ -157,8 +160,8 @@ class Pipeline(Estimator):
             fitted = fit_slot(self.family, part, topology, options)
             verdict = Verdict(fitted.failed | fitted.behind, [])
             if checks:
-                explain, plain = len(causes) < _EXPLAINED, Floored(fitted.failed, fitted.behind)
-                verdict = judge(
+                explain, plain = len(causes) < _EXPLAINED, FellBack(fitted.failed, fitted.behind)
+                verdict = self_check(
                     fitted.slot,
                     fitted.own,
                     self.traits,

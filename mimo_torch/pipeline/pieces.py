@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mimo_torch.delays.window import sampled, window_taps
+from mimo_torch.delays.window import antenna_sample, window_taps
 from mimo_torch.detection.sample import Sample
-from mimo_torch.drift.cdm_groups import cell_estimates
+from mimo_torch.drift.cdm_groups import cdm_estimates
 from mimo_torch.family import Fitter
-from mimo_torch.numerics.batches import of_trials, updated, with_trials
+from mimo_torch.numerics.batches import of_trials, update_trials, with_trials
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import masked_quantile
 from mimo_torch.ofdm.estimate import OF_ALL_USERS, Estimate
@@ -25,7 +25,7 @@ _GROUPS = (1, 2, 3, 4, 6, 8, 16)  # resource blocks that may share a precoder
 _NATS = 25.0  # the evidence that a set of jumps needs
 _LEAST_RATIO = 2.0  # of a jump over the steps beside it; a channel's own steps differ less
 _ROUNDING = 1e-5  # of the channel's power
-_FEWEST_CELLS = 2  # of a piece
+_FEWEST_GROUPS = 2  # of a piece
 
 
 def by_pieces(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
@@ -34,37 +34,37 @@ def by_pieces(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     for pattern in jumps[jumps.any(-1)].cpu().unique(dim=0) if jumps.any() else ():
         edges = [0, *pattern.nonzero()[:, 0].tolist(), len(pattern)]
         rows = (jumps == pattern.to(jumps.device)).all(-1)
-        estimate = updated(rows, _better_of, estimate, slot, fit, edges)
+        estimate = update_trials(rows, _better_of, estimate, slot, fit, edges)
     return estimate
 
 
 def find_jumps(slot: Slot) -> Tensor:
     """bool ``[trials, carriers]``: the first carrier of each piece but the first.
 
-    The step between adjacent cells is compared with the steps beside it. The likeliest regular
+    The step between adjacent CDM groups is compared with the steps beside it. The likeliest regular
     set of jumps counts, and any single one that is plain by itself.
     """
-    cells = cell_estimates(replace(slot, y=sampled(slot.y)))
+    cdm = cdm_estimates(replace(slot, y=antenna_sample(slot.y)))
     jumps = torch.zeros_like(slot.is_data[:, 0, 0])
-    count = len(cells.starts) - 1
-    if not cells.is_full or count < 2 * _FEWEST_CELLS - 1:
+    count = len(cdm.starts) - 1
+    if not cdm.is_full or count < 2 * _FEWEST_GROUPS - 1:
         return jumps
-    both = (cells.noise_gain[..., 1:] > 0) & (cells.noise_gain[..., :-1] > 0)
-    early, late = (part * both[:, :, None] for part in (cells.cfr[..., :-1], cells.cfr[..., 1:]))
-    turn = (late * early.conj()).sum((2, 3, 4), keepdim=True).sgn()  # the mean delay
+    both = (cdm.noise_gain[..., 1:] > 0) & (cdm.noise_gain[..., :-1] > 0)
+    early, late = (part * both[:, :, None] for part in (cdm.cfr[..., :-1], cdm.cfr[..., 1:]))
+    mean_step = (late * early.conj()).sum((2, 3, 4), keepdim=True).sgn()  # the mean delay
     samples = both.sum((1, 2)) * early.shape[2]
-    step = power(late - early * turn).sum((1, 2, 3)) / samples.clamp_min(1)
+    step = power(late - early * mean_step).sum((1, 2, 3)) / samples.clamp_min(1)
     beside = step.roll(1, -1).maximum(step.roll(-1, -1))
     beside = beside + _ROUNDING * power(early).mean((1, 2, 3, 4))[:, None]
 
     edge = torch.arange(1, count + 1, device=step.device)
-    inner = (edge >= _FEWEST_CELLS) & (edge <= count + 1 - _FEWEST_CELLS)
-    place = edge * cells.width
+    inner = (edge >= _FEWEST_GROUPS) & (edge <= count + 1 - _FEWEST_GROUPS)
+    place = edge * cdm.width
     sets = [
         place % (n * _BLOCK) == first * _BLOCK
         for n in _GROUPS
         for first in range(n)
-        if n * _BLOCK >= _FEWEST_CELLS * cells.width
+        if n * _BLOCK >= _FEWEST_GROUPS * cdm.width
     ]
     regular = (torch.stack(sets) & inner).to(step)
 
@@ -77,9 +77,9 @@ def find_jumps(slot: Slot) -> Tensor:
     # Among the plain sets, the likeliest is the one that holds all jumps and nothing else.
     own = (step / beside.clamp_min(TINY)).clamp_min(1).log() - math.log(_LEAST_RATIO) / 2
     score, best = (own @ regular.T * (evidence(total, others, number) > _NATS)).max(-1)
-    found = (regular[best] > 0) & (score > 0)[:, None]
-    found |= (evidence(step, beside, samples) > _NATS) & (step > _LEAST_RATIO**3 * beside) & inner
-    jumps[:, cells.starts[1:]] = found
+    is_jump = (regular[best] > 0) & (score > 0)[:, None]
+    is_jump |= (evidence(step, beside, samples) > _NATS) & (step > _LEAST_RATIO**3 * beside) & inner
+    jumps[:, cdm.starts[1:]] = is_jump
     return jumps
 
 
@@ -105,12 +105,12 @@ def _of_senders(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     users = sends.nonzero()[:, 0].tolist()
     if len(users) == len(sends):
         return fit(slot)
-    found = fit(slot.of_users(users))
-    arrays, source = found.arrays(), (sends.cumsum(0) - 1).clamp_min(0)
+    estimate = fit(slot.of_users(users))
+    arrays, source = estimate.arrays(), (sends.cumsum(0) - 1).clamp_min(0)
     for name in arrays.keys() - OF_ALL_USERS:
         arrays[name] = arrays[name][:, source] * sends.view(-1, *[1] * (arrays[name].ndim - 2))
     arrays["error_var"] += (
-        power(found.cfr).mean((1, 2, 3, 4), keepdim=True) * ~sends[:, None, None, None]
+        power(estimate.cfr).mean((1, 2, 3, 4), keepdim=True) * ~sends[:, None, None, None]
     )
     return Estimate(**arrays)
 
@@ -118,7 +118,7 @@ def _of_senders(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
 def _fitted(fit: Fitter, slot: Slot, bands: list[slice]) -> list[Estimate[Tensor]]:
     """Equally wide pieces with the same users go in one batch."""
     trials = len(slot.y)
-    found: dict[int, Estimate[Tensor]] = {}
+    by_start: dict[int, Estimate[Tensor]] = {}
     kinds = [
         (b.stop - b.start, *slot.clear_pilots[0, :, :, b].flatten(1).any(-1).tolist())
         for b in bands
@@ -130,11 +130,11 @@ def _fitted(fit: Fitter, slot: Slot, bands: list[slice]) -> list[Estimate[Tensor
         )
         told = None if slot.noise_var is None else slot.noise_var.repeat(len(alike), 1)
         estimate = fit(Slot(y, pilots, is_data, told, qam=slot.qam))
-        found |= {
+        by_start |= {
             band.start: of_trials(estimate, slice(n * trials, (n + 1) * trials))
             for n, band in enumerate(alike)
         }
-    return [found[band.start] for band in bands]
+    return [by_start[band.start] for band in bands]
 
 
 def _joined(

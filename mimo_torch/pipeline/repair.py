@@ -30,9 +30,9 @@ def repaired_estimate(
     ) -> Estimate[Tensor]:
         """Without the ``known`` outliers, and again wherever that shows more."""
         weigh = holds(known.present())
-        seen = outliers.weighed_down(observation, known) if weigh else observation
-        estimate = with_settings(family, seen, topology, windows)
-        more = outliers.find_outliers(seen, estimate, traits.is_local)
+        weighted = outliers.weighed_down(observation, known) if weigh else observation
+        estimate = with_settings(family, weighted, topology, windows)
+        more = outliers.find_outliers(weighted, estimate, traits.is_local)
         if weigh:
             estimate = outliers.restored(estimate, known.noise_ratio)
         if not tries or not holds(again := more.present()):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.delays.presence import presence
-from mimo_torch.delays.window import sampled
+from mimo_torch.delays.window import antenna_sample
 from mimo_torch.detection.sample import carrier_stride, spaced_symbols
 from mimo_torch.numerics.complexmath import TINY, phasor, power
 from mimo_torch.numerics.statistics import in_span, masked_mean, masked_quantile, median
@@ -28,13 +28,13 @@ def report_of(slot: Slot, estimate: Estimate[Tensor], topology: Topology) -> Rep
     # Between frequency hops nothing is continuous, so each symbol counts on its own band.
     band = in_span(slot.is_sent)
     cfr, carriers = (
-        sampled(estimate.cfr, 2)[:, :, :: 1 + 2 * (estimate.cfr.shape[2] > 16)],
+        antenna_sample(estimate.cfr, 2)[:, :, :: 1 + 2 * (estimate.cfr.shape[2] > 16)],
         band.shape[-1],
     )
 
     times = spaced_symbols(slot)
-    turn, width = _lag_one(cfr[:, :, :, times], band[:, :, times])
-    delays = -turn * carriers / (2 * math.pi), width * carriers / (2 * math.pi)
+    phase_step, width = _lag_one(cfr[:, :, :, times], band[:, :, times])
+    delays = -phase_step * carriers / (2 * math.pi), width * carriers / (2 * math.pi)
     has_pilots = slot.clear_pilots.any(-1)
     several = has_pilots.sum(-1) > 1
     # Some families hold the channel still beyond the outer pilot symbols.
@@ -65,16 +65,16 @@ def _lag_one(cfr: Tensor, band: Tensor) -> tuple[Tensor, Tensor]:
     both = (band[..., 1:] & band[..., :-1])[:, :, None]
     early, late = cfr[..., :-1] * both, cfr[..., 1:] * both
     products = (late * early.conj()).sum((2, 3))
-    turn = products.sum(-1).angle()
+    phase_step = products.sum(-1).angle()
     level = (power(early) + power(late)).sum((2, 3)) / 2
-    apart = power(late - early * phasor(turn)[..., None, None, None]).sum((2, 3))
+    apart = power(late - early * phasor(phase_step)[..., None, None, None]).sum((2, 3))
     if not apart.shape[-1]:
-        return turn * math.nan, turn * math.nan
+        return phase_step * math.nan, phase_step * math.nan
     usual = masked_quantile(apart, level > 0, 0.5)
     steady = (apart <= _JUMP * usual) & (level > 0)
     width = (apart * steady).sum(-1) / (level * steady).sum(-1).clamp_min(TINY)
-    turn = (products * steady).sum(-1).angle()
-    return turn.where(steady.any(-1), math.nan), width.sqrt().where(steady.any(-1), math.nan)
+    phase_step = (products * steady).sum(-1).angle()
+    return phase_step.where(steady.any(-1), math.nan), width.sqrt().where(steady.any(-1), math.nan)
 
 
 def _antenna_gains(slot: Slot, estimate: Estimate[Tensor], present: Tensor) -> Tensor:
@@ -85,8 +85,12 @@ def _antenna_gains(slot: Slot, estimate: Estimate[Tensor], present: Tensor) -> T
     )
     level = (level / level.mean(-1, keepdim=True).clamp_min(TINY) * present[..., None]).sum(1)
     measured = (level / median(level, -1, keepdim=True)).sqrt().to(estimate.cfr.dtype)
-    found = estimate.antenna_gain
-    return measured if found is None else found.where(found.any(-1, keepdim=True), measured)
+    calibrated = estimate.antenna_gain
+    return (
+        measured
+        if calibrated is None
+        else calibrated.where(calibrated.any(-1, keepdim=True), measured)
+    )
 
 
 def _strongest_beam(cfr: Tensor, slot: Slot, topology: Topology) -> tuple[Tensor, Tensor]:

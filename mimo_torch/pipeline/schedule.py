@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.memory.recall import Memory
-from mimo_torch.numerics.batches import mapped, merged, of_trials, padded
+from mimo_torch.numerics.batches import map_tensors, merge_trials, of_trials, padded
 from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.estimate import OF_ALL_USERS, Estimate
 from mimo_torch.ofdm.report import Report
@@ -53,19 +53,19 @@ def _of_schedule(
         every[:, users] = padded(own, [len(users), *shape])
         return every
 
-    records = mapped(lambda values: values[:, users], memory.users)
-    after, found = _in_blocks(tracking, memory._replace(users=records), slot.of_users(users))
-    assert found.report is not None
+    records = map_tensors(lambda values: values[:, users], memory.users)
+    after, scheduled = _in_blocks(tracking, memory._replace(users=records), slot.of_users(users))
+    assert scheduled.report is not None
     arrays = {
         k: x if k in OF_ALL_USERS else placed(getattr(idle, k), x)
-        for k, x in found.arrays().items()
+        for k, x in scheduled.arrays().items()
     }
     report = {
         k: x if k in OF_ALL_USERS else placed(getattr(idle.report, k), x)
-        for k, x in found.report.arrays().items()
+        for k, x in scheduled.report.arrays().items()
     }
-    estimate = replace(found, **arrays, report=replace(found.report, **report))  # type: ignore[arg-type]
-    return after._replace(users=mapped(placed, memory.users, after.users)), estimate
+    estimate = replace(scheduled, **arrays, report=replace(scheduled.report, **report))  # type: ignore[arg-type]
+    return after._replace(users=map_tensors(placed, memory.users, after.users)), estimate
 
 
 def _in_blocks(tracking: Tracking, memory: Memory, slot: Slot) -> tuple[Memory, Estimate[Tensor]]:
@@ -78,7 +78,7 @@ def _in_blocks(tracking: Tracking, memory: Memory, slot: Slot) -> tuple[Memory, 
 
 
 def _together(trials: int, parts: list[tuple[Any, Any]]) -> Any:
-    return parts[0][1] if len(parts) == 1 else merged(trials, parts)
+    return parts[0][1] if len(parts) == 1 else merge_trials(trials, parts)
 
 
 def _idle(memory: Memory, slot: Slot) -> Estimate[Tensor]:

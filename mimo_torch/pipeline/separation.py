@@ -2,7 +2,7 @@
 
 With ``C_u[i, j] = x_u[i] conj(x_u[j]) R_u(k_i - k_j)`` on the pilots, user u's part of ``y`` is
 ``C_u (sum_v C_v + noise)^-1 y``. The correlation R follows from a profile of delays. A cover code
-is a shift in delay, so this leaves no floor where averaging pairs would.
+is a shift in delay, so this leaves no error floor where averaging pairs would.
 """
 
 from itertools import product
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.delays.aliasing import STEPS, separation
-from mimo_torch.delays.window import sampled, search_users
+from mimo_torch.delays.window import antenna_sample, search_users
 from mimo_torch.drift.motion import pilot_groups
 from mimo_torch.numerics.blocks import even_slices
 from mimo_torch.numerics.complexmath import TINY, power
@@ -60,8 +60,8 @@ def separated(slot: Slot) -> list[Separated]:
     received = power(slot.y).mean((1, 2, 3)).double()
     for _ in range(_STEPS):
         noise_var = noise_var.maximum(_NOISE_FLOOR * received).clamp_min(TINY)
-        found = (system.evidence(profile, noise_var) for system in systems)
-        of_delays, of_noise = (torch.stack(part).sum(0) for part in zip(*found, strict=True))
+        evidence = (system.evidence(profile, noise_var) for system in systems)
+        of_delays, of_noise = (torch.stack(part).sum(0) for part in zip(*evidence, strict=True))
         profile, noise_var = profile * _ratio(of_delays), noise_var * _ratio(of_noise)
     noise_var = noise_var.maximum(_NOISE_FLOOR * received).clamp_min(TINY)
     cleared = [slot.y.clone() for _ in range(users)]
@@ -84,11 +84,11 @@ def _first_profiles(slot: Slot, times: list[int]) -> tuple[Tensor, Tensor, tuple
         2, torch.tensor(times).to(every.device), every[:, :, times]
     )
     pilots = first.where((first != 0).flatten(2).any(-1)[..., None, None], every)
-    matched = torch.einsum("butk,batk->buak", pilots.conj(), sampled(slot.y)).flatten(0, 1)
+    matched = torch.einsum("butk,batk->buak", pilots.conj(), antenna_sample(slot.y)).flatten(0, 1)
     weights = power(pilots).sum(2).flatten(0, 1)
-    found, allowed, noise_var, start = search_users(slot, matched, weights, separation(pilots))
-    total = found.sum(-1, keepdim=True) + noise_var[:, None]
-    profile = (circular_mean(found, STEPS) + _FAINT * total / allowed.sum(-1, True)) * allowed
+    scanned, allowed, noise_var, start = search_users(slot, matched, weights, separation(pilots))
+    total = scanned.sum(-1, keepdim=True) + noise_var[:, None]
+    profile = (circular_mean(scanned, STEPS) + _FAINT * total / allowed.sum(-1, True)) * allowed
     shape = pilots.shape[:2]
     within = start.view(shape), allowed.sum(-1).view(shape).to(start) / STEPS
     return profile.unflatten(0, shape).double(), noise_var.view(shape).amin(1).double(), within
@@ -119,7 +119,7 @@ class _System:
     def evidence(self, profile: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
         """The energy found and that expected, stacked: at each delay, and in the noise."""
         inverse = self._covariances(profile, noise_var)[1]
-        weighed = sampled(self.y) @ inverse.mT
+        weighed = antenna_sample(self.y) @ inverse.mT
         both = torch.stack([weighed.mT @ weighed.conj() / weighed.shape[1], inverse])
         forms = quadratic_forms(
             both[:, :, None] * self.outer.conj(), self.carriers, profile.shape[-1]

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.delays.window import find_windows, matched_filter, sampled
+from mimo_torch.delays.window import antenna_sample, find_windows, matched_filter
 from mimo_torch.detection.equalise import equalise
 from mimo_torch.detection.modulation_fit import fit_modulation
 from mimo_torch.family import SymbolFamily
-from mimo_torch.numerics.batches import merged, of_trials, with_trials
+from mimo_torch.numerics.batches import merge_trials, of_trials, with_trials
 from mimo_torch.numerics.complexmath import phasor
 from mimo_torch.ofdm.estimate import Estimate, of_antennas
 from mimo_torch.ofdm.inputs import has_values
@@ -78,7 +78,7 @@ def _in_windows(
         rows = torch.tensor([kind == each for each in kinds], device=y.device)
         group = replace(shifted.select(rows), window=DelayWindow(carriers, *kind))
         parts.append((rows, _with_modulation(family, group, topology)))
-    estimate = merged(len(y), parts)
+    estimate = merge_trials(len(y), parts)
     return replace(estimate, cfr=estimate.cfr * ramp.conj(), first_tap=first)
 
 
@@ -97,7 +97,7 @@ def _with_modulation(
     for order in orders.unique().tolist():
         told = replace(observation.select(orders == order), qam=Qam(order), find_qam=False)
         parts.append((orders == order, _labelled(family, told, topology)))
-    return merged(len(orders), parts)
+    return merge_trials(len(orders), parts)
 
 
 def _labelled(
@@ -117,11 +117,13 @@ def _unexplained(estimate: Estimate[Tensor]) -> Tensor:
 
 
 def _equalised(observation: Observation, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor]:
-    distortion = sampled(estimate.error_var).mean(1) + estimate.noise_var.mean(1, keepdim=True)
-    return equalise(sampled(observation.y), sampled(estimate.cfr), distortion)
+    distortion = antenna_sample(estimate.error_var).mean(1) + estimate.noise_var.mean(
+        1, keepdim=True
+    )
+    return equalise(antenna_sample(observation.y), antenna_sample(estimate.cfr), distortion)
 
 
 def _order(observation: Observation, estimate: Estimate[Tensor], topology: Topology) -> Tensor:
     links = slice(topology.antennas // topology.streams)
-    seen = _equalised(observation.of_antennas(links), of_antennas(estimate, links))
-    return fit_modulation(*seen, observation.is_data).order
+    symbols = _equalised(observation.of_antennas(links), of_antennas(estimate, links))
+    return fit_modulation(*symbols, observation.is_data).order

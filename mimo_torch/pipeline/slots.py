@@ -12,16 +12,16 @@ from mimo_torch.arrays.topology import Topology
 from mimo_torch.delays.window import window_taps
 from mimo_torch.detection.detector import with_soft_bits
 from mimo_torch.detection.sample import with_symbols
-from mimo_torch.drift.motion import with_drift
+from mimo_torch.drift.motion import with_unfollowed_error
 from mimo_torch.family import Family, SlotFamily, SymbolFamily
-from mimo_torch.numerics.batches import merged, of_trials, updated
+from mimo_torch.numerics.batches import merge_trials, of_trials, update_trials
 from mimo_torch.numerics.blocks import even_slices
 from mimo_torch.ofdm.estimate import Estimate, as_symbol, side_by_side
 from mimo_torch.ofdm.inputs import has_values, holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.by_symbols import SymbolOptions, by_symbols, check_streams
-from mimo_torch.pipeline.gaps import across_gaps, filled
+from mimo_torch.pipeline.gaps import across_gaps, fill_gaps
 from mimo_torch.pipeline.hops import by_hops
 from mimo_torch.pipeline.ls_fallback import as_plain, is_behind_plain, without_failures
 from mimo_torch.pipeline.oscillators import across_oscillators
@@ -61,14 +61,14 @@ def fit_symbol(family: Family, observation: Observation, topology: Topology) -> 
 
 
 def fit_slot(family: Family, slot: Slot, topology: Topology, options: SymbolOptions) -> Fitted:
-    """For slots of about unit size. The references get no pieces and no floor."""
+    """For slots of about unit size. The references get no pieces and no LS fallback."""
     check_streams(family, slot)
     adapts = family.traits.adapts and slot.y.shape[2] > 1 and not options.static
     fit = partial(by_layout, partial(by_hops, partial(_call, family, topology, options)))
     if adapts:
         fit = partial(by_layout, partial(across_oscillators, partial(by_pieces, fit)))
     own, failed = without_failures(partial(across_gaps, fit), slot)
-    slot, behind = filled(slot, own), torch.zeros_like(failed)
+    slot, behind = fill_gaps(slot, own), torch.zeros_like(failed)
     if adapts and holds(slot.is_data):
         behind = by_layout(is_behind_plain, slot, own) & ~failed
 
@@ -77,13 +77,13 @@ def fit_slot(family: Family, slot: Slot, topology: Topology, options: SymbolOpti
             lambda slot, own: as_plain(own, slot, family.traits.decodes_data), slot, own
         )
 
-    estimate = updated(failed | behind, plain, own, slot)
+    estimate = update_trials(failed | behind, plain, own, slot)
     if isinstance(family, SlotFamily) and family.traits.decodes_data:
         # The plain estimate and the fallback have no soft bits of their own.
         lacks = (
             torch.ones_like(failed) if estimate.llr is None else ~estimate.llr.flatten(1).any(-1)
         )
-        estimate = updated(lacks, lambda own, slot: with_soft_bits(slot, own), estimate, slot)
+        estimate = update_trials(lacks, lambda own, slot: with_soft_bits(slot, own), estimate, slot)
     return Fitted(slot, own, estimate, failed, behind)
 
 
@@ -94,7 +94,7 @@ def by_layout(run: Callable[..., Result], slot: Slot, *context: Estimate[Tensor]
         return run(slot, *context)
     groups = layouts.cpu().unique(dim=0, return_inverse=True)[1].to(layouts.device)
     masks = [groups == number for number in range(int(groups.max()) + 1)]
-    return merged(
+    return merge_trials(
         len(groups),
         [(rows, run(*(of_trials(x, rows) for x in (slot, *context)))) for rows in masks],
     )
@@ -112,11 +112,11 @@ def _call(
         return replace(estimate, noise_covariance=declined.noise_covariance)
 
     estimate, declined = family.estimate(slot, topology)
-    return updated(declined, taken_over, _completed(family, slot, estimate), slot)
+    return update_trials(declined, taken_over, _completed(family, slot, estimate), slot)
 
 
 def _completed(family: Family, slot: Slot, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
     """With what the data show, if the family has not read them."""
     if estimate.symbols is not None:
         return estimate
-    return with_drift(slot, with_symbols(slot, estimate, family.traits.decodes_data))
+    return with_unfollowed_error(slot, with_symbols(slot, estimate, family.traits.decodes_data))

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.beams.estimator import Beams
-from mimo_torch.beams.memory.recall import Memory, Recalled, best_of, recalled, where_it_helps
+from mimo_torch.beams.memory.recall import Memory, Recalled, best_of, recall_slot, where_it_helps
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.check.causes import Cause
-from mimo_torch.check.self_check import Floored, judge
+from mimo_torch.check.self_check import FellBack, self_check
 from mimo_torch.detection.detector import with_soft_bits
 from mimo_torch.detection.sample import with_symbols
-from mimo_torch.drift.motion import with_drift
-from mimo_torch.numerics.batches import updated
+from mimo_torch.drift.motion import with_unfollowed_error
+from mimo_torch.numerics.batches import update_trials
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
@@ -65,8 +65,8 @@ class Tracking:
             _Outcome(memory, None, torch.ones_like(is_easy)),
             (memory, slot, scale.double().log()),
         )
-        outcome = updated(is_easy, self._quick, outcome, *context)
-        memory, estimate, _ = updated(outcome.is_open, self._whole, outcome, *context)
+        outcome = update_trials(is_easy, self._quick, outcome, *context)
+        memory, estimate, _ = update_trials(outcome.is_open, self._whole, outcome, *context)
         assert estimate is not None
         report = report_of(slot, estimate, self.topology)
         return memory, replace(estimate, report=report, antenna_gain=None)
@@ -76,25 +76,29 @@ class Tracking:
             return self.family.without_directions().estimate(slot, self.topology)[0]
 
         own, failed = without_failures(partial(by_layout, fit), replace(slot, missing=None))
-        found = self._recalled(memory, slot, own, ~failed, log_scale, is_quick=True)
-        is_open = ~found.helps.all(1)
+        recall = self._recalled(memory, slot, own, ~failed, log_scale, is_quick=True)
+        is_open = ~recall.helps.all(1)
         if not holds(~is_open):
             return _Outcome(memory, None, is_open)
-        estimate = self._completed(slot, own, found)
-        doubtful = judge(slot, estimate, self.family.traits, self.algo, False, None).doubtful
-        return _Outcome(found.memory, replace(estimate, doubtful=doubtful), is_open | doubtful)
+        estimate = self._completed(slot, own, recall)
+        doubtful = self_check(slot, estimate, self.family.traits, self.algo, False, None).doubtful
+        return _Outcome(recall.memory, replace(estimate, doubtful=doubtful), is_open | doubtful)
 
     def _whole(self, _: _Outcome, memory: Memory, slot: Slot, log_scale: Tensor) -> _Outcome:
-        slot, own, estimate, *floored = fit_slot(self.family, slot, self.topology, SymbolOptions())
-        verdict = judge(
-            slot, own, self.family.traits, self.algo, not self.causes, None, Floored(*floored)
+        slot, own, estimate, *fell_back = fit_slot(
+            self.family, slot, self.topology, SymbolOptions()
+        )
+        verdict = self_check(
+            slot, own, self.family.traits, self.algo, not self.causes, None, FellBack(*fell_back)
         )
         self.causes.extend(verdict.causes)
-        found = self._recalled(memory, slot, estimate, ~verdict.doubtful, log_scale, is_quick=False)
-        if holds(found.helps) or holds(found.extends):
-            estimate = self._completed(slot, estimate, found)
+        recall = self._recalled(
+            memory, slot, estimate, ~verdict.doubtful, log_scale, is_quick=False
+        )
+        if holds(recall.helps) or holds(recall.extends):
+            estimate = self._completed(slot, estimate, recall)
         estimate = replace(estimate, doubtful=verdict.doubtful)
-        return _Outcome(found.memory, estimate, torch.zeros_like(verdict.doubtful))
+        return _Outcome(recall.memory, estimate, torch.zeros_like(verdict.doubtful))
 
     def _recalled(
         self,
@@ -108,17 +112,17 @@ class Tracking:
         """A numerical failure costs the slot its gain, and leaves the memory as it was."""
         shared = self.time, self.family, self.panel, is_quick
         try:
-            return recalled(memory, slot, own, usable, log_scale, *shared)
+            return recall_slot(memory, slot, own, usable, log_scale, *shared)
         except torch.linalg.LinAlgError:
             nobody = torch.zeros_like(memory.users.helps)
             return Recalled(memory, own, nobody, nobody[..., None])
 
-    def _completed(self, slot: Slot, own: Estimate[Tensor], found: Recalled) -> Estimate[Tensor]:
+    def _completed(self, slot: Slot, own: Estimate[Tensor], recall: Recalled) -> Estimate[Tensor]:
         """With what the data show under the tracked channel."""
-        tracked = best_of(own, found)
+        tracked = best_of(own, recall)
         if own.symbols is not None:
-            error = (own.error_var.mean((2, 3, 4)) * found.helps).sum(1)
+            error = (own.error_var.mean((2, 3, 4)) * recall.helps).sum(1)
             blurred = error > _NOTICEABLE * own.noise_var.mean(1)
-            return updated(blurred, lambda x, slot: with_soft_bits(slot, x), tracked, slot)
-        tracked = with_drift(slot, with_symbols(slot, tracked, detect=False))
-        return replace(tracked, error_var=where_it_helps(found, tracked.error_var, own.error_var))
+            return update_trials(blurred, lambda x, slot: with_soft_bits(slot, x), tracked, slot)
+        tracked = with_unfollowed_error(slot, with_symbols(slot, tracked, detect=False))
+        return replace(tracked, error_var=where_it_helps(recall, tracked.error_var, own.error_var))

@@ -21,14 +21,14 @@ class Progress(NamedTuple):
         bits: ``[..., k]``, the decisions, with the block's CRC.
         passed: bool, whether that CRC holds.
         extrinsic: ``[..., n]``, what the code adds to the detector's soft bits.
-        doubt: the expected share of wrong coded bits.
+        expected_ber: the expected share of wrong coded bits.
         messages: ``[..., edges]``, the decoder's state; None before it has run.
     """
 
     bits: Tensor
     passed: Tensor
     extrinsic: Tensor
-    doubt: Tensor
+    expected_ber: Tensor
     messages: Tensor | None = None
 
 
@@ -75,7 +75,7 @@ class BlockDecoder(torch.nn.Module):
         bits = (soft > 0).to(soft)
         # Soft bits of zero would pass as the word of zeros.
         passed = self.code_crc(bits)[1][:, 0].bool() & (soft.abs() > 0).all(-1)
-        extrinsic, doubt = torch.zeros_like(llr), torch.zeros_like(llr[:, 0])
+        extrinsic, expected_ber = torch.zeros_like(llr), torch.zeros_like(llr[:, 0])
         if passed.any():
             extrinsic[passed] = SUREST * (2 * self.encoder.ldpc_encoder(bits[passed]).to(llr) - 1)
         if not passed.all():
@@ -84,13 +84,15 @@ class BlockDecoder(torch.nn.Module):
             extrinsic[~passed] = posterior.where(
                 posterior.abs() >= SUREST / 2, posterior - llr[~passed]
             )
-            doubt[~passed] = (-posterior.abs()).sigmoid().mean(-1)
+            expected_ber[~passed] = (-posterior.abs()).sigmoid().mean(-1)
         messages = (
             state.new_zeros(*failed.shape, state.shape[1])
             if last.messages is None
             else last.messages
         )
-        pairs = zip((*last[:4], messages), (bits, passed, extrinsic, doubt, state), strict=True)
+        pairs = zip(
+            (*last[:4], messages), (bits, passed, extrinsic, expected_ber, state), strict=True
+        )
         return Progress(*(old.index_put((failed,), new.to(old)) for old, new in pairs))
 
     def prior(self, progress: Progress) -> Tensor:

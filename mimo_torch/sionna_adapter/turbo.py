@@ -12,7 +12,7 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.detection.detector import Detector
 from mimo_torch.family import Fitter, SlotFamily
-from mimo_torch.numerics.batches import of_trials, updated
+from mimo_torch.numerics.batches import of_trials, update_trials
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.slot import Slot
@@ -24,7 +24,7 @@ from mimo_torch.sionna_adapter.decoder import BlockDecoder, Progress
 
 _FIRST_ROUNDS, _MOST_ROUNDS = 2, 6  # of detection and decoding under one estimate
 _PROPAGATIONS = 2
-_PROGRESS = 0.93  # of the doubt: a round that leaves more is the last
+_PROGRESS = 0.93  # of the expected bit error rate: a round that leaves more is the last
 _HOPELESS = 0.12  # the share of wrong bits from which a better estimate does not save a block
 
 
@@ -42,11 +42,11 @@ def decoded(
 
     ``refit`` estimates a slot again, which then has the decoder's ``prior_bits``.
     """
-    found = []
+    blocks = []
     for block, unit, scale in unit_blocks(slot, slot.pilots[0].numel() * slot.pilots.shape[1]):
         own = rescaled(of_trials(estimate, block), 1 / scale)
-        found.append(decoder.transport_blocks(_of_block(unit, own, decoder, refit)))
-    bits, passed = (torch.cat(column) for column in zip(*found, strict=True))
+        blocks.append(decoder.transport_blocks(_of_block(unit, own, decoder, refit)))
+    bits, passed = (torch.cat(column) for column in zip(*blocks, strict=True))
     return bits, passed
 
 
@@ -72,7 +72,7 @@ def _of_block(
         before = last.progress
         prior = None if before.messages is None else decoder.prior(before).to(detector.pilots.real)
         after = decoder(before, detector.soft_bits(qam, prior, _PROPAGATIONS))
-        improves = (after.doubt < _PROGRESS * before.doubt).flatten(1).any(-1)
+        improves = (after.expected_ber < _PROGRESS * before.expected_ber).flatten(1).any(-1)
         return _Round(after, improves & ~after.passed.flatten(1).all(-1))
 
     def rounds(progress: Progress, slot: Slot, estimate: Estimate[Tensor]) -> Progress:
@@ -82,7 +82,7 @@ def _of_block(
         )
         for number in range(_MOST_ROUNDS):
             is_open = ~now.progress.passed.flatten(1).all(-1)
-            now = updated(
+            now = update_trials(
                 is_open if number < _FIRST_ROUNDS else now.improves, one_round, now, detector
             )
         return now.progress
@@ -95,5 +95,5 @@ def _of_block(
     progress = rounds(decoder.blank(len(slot.y), slot.y.real), slot, estimate)
     if refit is None:
         return progress
-    is_near = (~progress.passed & (progress.doubt < _HOPELESS)).flatten(1).any(-1)
-    return updated(is_near, estimated_again, progress, slot)
+    is_near = (~progress.passed & (progress.expected_ber < _HOPELESS)).flatten(1).any(-1)
+    return update_trials(is_near, estimated_again, progress, slot)

@@ -41,7 +41,7 @@ def demodulate(iq: Any, sent: Any, *, fft_size: int, prefix: Any) -> Demodulated
         iq: complex ``[..., rows, cols, samples]``, a NumPy array, a memory map or a tensor. All
             axes but the last are antennas that hear the same slots.
         sent: ``[users, symbols, carriers]`` as for ``estimate_slot``, centred in the FFT. With a
-            leading axis, the slots that take turns; pass ``sent[found.turn]`` on.
+            leading axis, the slots that take turns; pass ``sent[grids.turn]`` on.
         fft_size: samples of a symbol without its prefix.
         prefix: samples; one number, or one for each symbol.
 
@@ -69,9 +69,9 @@ def demodulate(iq: Any, sent: Any, *, fft_size: int, prefix: Any) -> Demodulated
     def source(first: int, end: int) -> np.ndarray:
         return _as_numpy(iq[..., first:end]).reshape(antennas, -1)
 
-    found = demodulated(Recording(source, antennas, iq.shape[-1], frame.fft_size), frame)
-    y = found.y.reshape(-1, *iq.shape[:-1], *found.y.shape[2:])
-    parts = y, found.start, found.frequency_offset, found.turn
+    grids = demodulated(Recording(source, antennas, iq.shape[-1], frame.fft_size), frame)
+    y = grids.y.reshape(-1, *iq.shape[:-1], *grids.y.shape[2:])
+    parts = y, grids.start, grids.frequency_offset, grids.turn
     if isinstance(iq, torch.Tensor):
         return Demodulated(*(torch.from_numpy(part).to(iq.device) for part in parts))
     return Demodulated(*parts)

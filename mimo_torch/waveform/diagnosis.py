@@ -73,7 +73,7 @@ def clipped_share(samples: np.ndarray) -> float:
 
 def _numerology(samples: np.ndarray) -> tuple[int, int] | None:
     """The FFT size after which samples repeat, and the prefix from the period at which they do."""
-    best, found = _PLAIN, None
+    best, numerology = _PLAIN, None
     for size in _FFT_SIZES[samples.shape[1] > 8 * _FFT_SIZES].tolist():
         products = (samples[:, size:] * samples[:, :-size].conj()).sum(0)
         padded = scipy.fft.next_fast_len(max(2 * len(products), 2**17))
@@ -81,5 +81,5 @@ def _numerology(samples: np.ndarray) -> tuple[int, int] | None:
         band = np.arange(int(padded / (1.5 * size)), int(padded / (1.02 * size)))
         both = lines[band] + lines[-band]
         if (contrast := both.max() / np.median(both).clip(1e-30)) > best:
-            best, found = contrast, (size, round(padded / band[both.argmax()]) - size)
-    return found
+            best, numerology = contrast, (size, round(padded / band[both.argmax()]) - size)
+    return numerology

@@ -30,8 +30,8 @@ def evidence(grid: np.ndarray, frame: Frame, users: list[Pilots]) -> float:
     for own in users:
         groups.setdefault(own.symbols.tobytes() + own.bins.tobytes(), []).append(own)
     price = np.log(2 + frame.guard * frame.sent.shape[-1] / frame.fft_size) + 1
-    found = (_of_group(grid, frame, group) - price * len(group) for group in groups.values())
-    return float(sum(max(nats, 0) for nats in found) + price)
+    scores = (_of_group(grid, frame, group) - price * len(group) for group in groups.values())
+    return float(sum(max(nats, 0) for nats in scores) + price)
 
 
 def _of_group(grid: np.ndarray, frame: Frame, group: list[Pilots]) -> float:

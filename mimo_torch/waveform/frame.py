@@ -87,7 +87,7 @@ class Frame:
     def pilots(self) -> list[list[Pilots]]:
         """For each turn, those of the users who have any."""
         known = np.nan_to_num(self.sent)
-        return [[self._dense(u, x) for u, x in enumerate(turn) if x.any()] for turn in known]
+        return [[self._dense(u, x) for u, x in enumerate(pattern) if x.any()] for pattern in known]
 
     def body(self, bins: np.ndarray, values: np.ndarray) -> np.ndarray:
         """``[fft_size]``: the samples of a symbol with these carriers."""

@@ -55,18 +55,18 @@ def by_prefixes(offset: Offset, samples: np.ndarray, frame: Frame) -> Offset:
         early, late = samples[:, places], samples[:, places + frame.fft_size]
         return offset.refined(early, late, 1, in_band.mean())
 
-    return min(by_last(1), by_last(2), key=lambda found: found.variance)
+    return min(by_last(1), by_last(2), key=lambda reading: reading.variance)
 
 
 def by_pilots(offset: Offset, grid: np.ndarray, frame: Frame, users: list[Pilots]) -> Offset:
     """``grid [antennas, symbols, carriers]`` has the ``offset``'s mean removed already."""
     pairs: dict[int, list[np.ndarray]] = {}
     for own in users:
-        seen = grid[:, own.symbols[:, None], own.bins - frame.bins[0]] * own.values.conj()
+        products = grid[:, own.symbols[:, None], own.bins - frame.bins[0]] * own.values.conj()
         for early, late in pairwise(range(len(own.symbols))):
             if (own.bins[early] == own.bins[late]).all():
                 lag = frame.bodies[own.symbols[late]] - frame.bodies[own.symbols[early]]
-                pairs.setdefault(lag, []).append(seen[:, [early, late]].swapaxes(0, 1))
+                pairs.setdefault(lag, []).append(products[:, [early, late]].swapaxes(0, 1))
     rest = Offset(0.0, offset.variance)
     for lag in sorted(pairs):
         first, second = np.concatenate(pairs[lag], -1)

@@ -43,16 +43,18 @@ class Scan:
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
-        widest = max(np.ptp(own.bins, axis=1).max() for turn in frame.pilots for own in turn) + 1
+        widest = (
+            max(np.ptp(own.bins, axis=1).max() for pattern in frame.pilots for own in pattern) + 1
+        )
         self.width = min(frame.fft_size, scipy.fft.next_fast_len(int(_OVERSAMPLING * widest) + 2))
         self._places = np.arange(_SPAN * self.width) - _SPAN * self.width // 2
         self._filters = [
             [
                 self._filter(own.symbols[time], own.bins[time], own.values[time])
-                for own in turn
+                for own in pattern
                 for time in {0, len(own.symbols) - 1}
             ]
-            for turn in frame.pilots
+            for pattern in frame.pilots
         ]
 
     def candidates(self, recording: Recording, first: int, end: int) -> list[Candidate]:
@@ -64,15 +66,17 @@ class Scan:
         scores = np.zeros((len(self._filters), len(OFFSETS), steps), np.float32)
         for antenna in samples:
             self._add(scores, scipy.fft.fft(sliding_window_view(antenna, _SPAN * size)[::hop]))
-        terms = np.array([len(turn) for turn in self._filters]) * samples.any(-1).sum()
+        terms = np.array([len(pattern) for pattern in self._filters]) * samples.any(-1).sum()
         scores /= gammainccinv(terms.clip(1), _FALSE_ALARMS)[:, None, None].astype(np.float32)
         best = scores.max((0, 1))
         peaks = np.flatnonzero((best > 1) & (best == maximum_filter1d(best, 2 * self.width + 1)))
-        found = []
+        kept = []
         for step in peaks[np.argsort(-best[peaks])]:
-            turn, offset = divmod(int(scores[..., step].argmax()), len(OFFSETS))
-            found.append(Candidate(first + round(step * size / self.width), turn, OFFSETS[offset]))
-        return found
+            pattern, offset = divmod(int(scores[..., step].argmax()), len(OFFSETS))
+            kept.append(
+                Candidate(first + round(step * size / self.width), pattern, OFFSETS[offset])
+            )
+        return kept
 
     def _add(self, scores: np.ndarray, spectra: np.ndarray) -> None:
         """One antenna's ``spectra [blocks, _SPAN x fft_size]`` to ``[turns, offsets, steps]``."""
@@ -81,7 +85,7 @@ class Scan:
         def band(centre: float) -> np.ndarray:
             return spectra.take(self._places + round(_SPAN * centre), 1, mode="wrap")
 
-        for centre in {own.centre for turn in self._filters for own in turn}:
+        for centre in {own.centre for pattern in self._filters for own in pattern}:
             total = power(scipy.fft.ifft(band(centre))).cumsum(1, float)
             level = (total[:, self.width :] - total[:, : -self.width]).ravel() / self.width
             # A filter rings beyond its window, so silence beside a signal gets a floor.
@@ -89,11 +93,11 @@ class Scan:
             scale = (1 / (level + floor + 1e-30)).astype(np.float32)
             for number, offset in enumerate(OFFSETS):
                 shifted = band(centre + offset)
-                for turn, filters in enumerate(self._filters):
+                for pattern, filters in enumerate(self._filters):
                     for own in (own for own in filters if own.centre == centre):
                         match = scipy.fft.ifft(shifted * own.response, overwrite_x=True)
                         score = power(match[:, :valid]).ravel() * scale
-                        scores[turn, number] += score[own.lag : own.lag + steps]
+                        scores[pattern, number] += score[own.lag : own.lag + steps]
 
     def _filter(self, symbol: int, bins: np.ndarray, values: np.ndarray) -> _Filter:
         frame, centre = self.frame, int(bins[0] + bins[-1]) // 2

@@ -37,8 +37,8 @@ def slots_in(recording: Recording, frame: Frame) -> Iterator[Located]:
         end = min(first + piece, recording.length)
         # A slot that starts in the next piece may still explain a candidate of this one.
         candidates = scan.candidates(recording, first, end + frame.length)
-        found = sorted(_apart(candidates, examine, frame), key=lambda slot: slot.start)
-        for slot in _followed([slot for slot in found if slot.start < end], examine, frame):
+        located = sorted(_apart(candidates, examine, frame), key=lambda slot: slot.start)
+        for slot in _followed([slot for slot in located if slot.start < end], examine, frame):
             end = max(end, slot.start + frame.length - frame.fft_size // 2)
             if -slack <= slot.start <= recording.length - frame.length + slack:
                 yield slot
@@ -93,12 +93,12 @@ class _Examiner:
 
 def _apart(candidates: list[Candidate], examine: _Examiner, frame: Frame) -> list[Located]:
     """The slots among the ``candidates``. A part of a slot's pilots matches beside it too."""
-    found: list[Located] = []
+    located: list[Located] = []
     missed: list[int] = []
     first = min((candidate.start for candidate in candidates), default=0)
 
     def overlaps(start: int) -> bool:
-        return any(abs(start - x.start) < frame.length - frame.fft_size // 2 for x in found)
+        return any(abs(start - x.start) < frame.length - frame.fft_size // 2 for x in located)
 
     for candidate in candidates:
         misses = sum(abs(candidate.start - start) < frame.length / 2 for start in missed)
@@ -108,14 +108,14 @@ def _apart(candidates: list[Candidate], examine: _Examiner, frame: Frame) -> lis
         if slot is None or overlaps(slot.start) or slot.start < first - frame.fft_size // 2:
             missed.append(candidate.start)
         else:
-            found.append(slot)
-    return found
+            located.append(slot)
+    return located
 
 
-def _followed(found: list[Located], examine: _Examiner, frame: Frame) -> Iterator[Located]:
+def _followed(located: list[Located], examine: _Examiner, frame: Frame) -> Iterator[Located]:
     """With the slots that follow the last one without a gap, which need no scan."""
-    yield from found
-    last = found[-1] if found else None
+    yield from located
+    last = located[-1] if located else None
     while last is not None:
         start = last.start + frame.length
         last = examine(Candidate(start, (last.turn + 1) % len(frame.sent), last.frequency_offset))

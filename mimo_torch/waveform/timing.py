@@ -39,25 +39,27 @@ class Correlator:
         self._size = scipy.fft.next_fast_len(2 * self.reach + frame.fft_size + 1)
         self._responses: dict[int, dict[int, list[np.ndarray]]] = {}
 
-    def profiles(self, samples: np.ndarray, margin: int, turn: int) -> np.ndarray:
+    def profiles(self, samples: np.ndarray, margin: int, pattern: int) -> np.ndarray:
         """``[antennas, 2 reach + 1]``, for ``samples`` with ``margin`` of them before the slot."""
         total = np.zeros((len(samples), 2 * self.reach + 1))
-        for symbol, responses in self._of_turn(turn).items():
+        for symbol, responses in self._of_pattern(pattern).items():
             first = margin + self.frame.bodies[symbol] - self.reach
             spectrum = scipy.fft.fft(samples[:, first : first + self._size], self._size)
             for response in responses:
                 total += power(scipy.fft.ifft(spectrum * response)[:, : total.shape[1]])
         return total / total.mean(1, keepdims=True).clip(np.finfo(float).tiny)
 
-    def _of_turn(self, turn: int) -> dict[int, list[np.ndarray]]:
-        if turn not in self._responses:
-            frame, responses = self.frame, self._responses.setdefault(turn, {})
-            for own in frame.pilots[turn]:
+    def _of_pattern(self, pattern: int) -> dict[int, list[np.ndarray]]:
+        if pattern not in self._responses:
+            frame, responses = self.frame, self._responses.setdefault(pattern, {})
+            for own in frame.pilots[pattern]:
                 for symbol in own.symbols:
-                    body = frame.body(frame.bins, np.nan_to_num(frame.sent[turn, own.user, symbol]))
+                    body = frame.body(
+                        frame.bins, np.nan_to_num(frame.sent[pattern, own.user, symbol])
+                    )
                     body /= np.linalg.norm(body)
                     responses.setdefault(symbol, []).append(scipy.fft.fft(body, self._size).conj())
-        return self._responses[turn]
+        return self._responses[pattern]
 
 
 def timing_of(profiles: np.ndarray, terms: int, guard: int) -> Timing:
@@ -84,8 +86,8 @@ def timing_of(profiles: np.ndarray, terms: int, guard: int) -> Timing:
     paths = np.union1d(lags[is_path & (profile > _ECHO * profile[peak])], [peak])
     # A window holds the paths up to ``guard`` after its opening. Others spill by their distance.
     openings = np.arange(peak - guard, peak + 1)
-    spill = np.maximum(openings[:, None] - paths, paths - guard - openings[:, None]).clip(0)
-    cost = spill @ profile[paths]
+    ici = np.maximum(openings[:, None] - paths, paths - guard - openings[:, None]).clip(0)
+    cost = ici @ profile[paths]
     best = openings[cost == cost.min()]
     # Weak echoes come late, so a third of the spare room goes before the paths.
     opening = int(best[-1] - (len(best) - 1) // 3)

@@ -54,16 +54,16 @@ def wifi_packets(recording: Recording) -> tuple[Demodulated[np.ndarray], np.ndar
 
 
 def _header(grid: np.ndarray) -> Header | None:
-    seen = _matched(grid, _legacy(2))[2:, _HEADER_CARRIERS]
-    return read_header(seen / abs(seen).max())
+    equalised = _matched(grid, _legacy(2))[2:, _HEADER_CARRIERS]
+    return read_header(equalised / abs(equalised).max())
 
 
 def _matched(grid: np.ndarray, sent: np.ndarray) -> np.ndarray:
     """``[symbols, 64]``, by the training symbols, and turned back by each symbol's pilots."""
     is_training = sent.any(1) & ~np.isnan(sent).any(1)
     cfr = (grid[:, is_training] * sent[is_training]).mean(1, keepdims=True)
-    seen = (grid.astype(complex) * cfr.conj()).sum(0)
-    return seen * np.exp(-1j * np.angle((seen * sent)[:, _PILOTS].sum(1, keepdims=True)))
+    equalised = (grid.astype(complex) * cfr.conj()).sum(0)
+    return equalised * np.exp(-1j * np.angle((equalised * sent)[:, _PILOTS].sum(1, keepdims=True)))
 
 
 def _cut(

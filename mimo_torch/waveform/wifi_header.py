@@ -25,19 +25,19 @@ class Header(NamedTuple):
     prefix: int = 16
 
 
-def read_header(seen: np.ndarray) -> Header | None:
+def read_header(equalised: np.ndarray) -> Header | None:
     """From the equalised ``[3, 48]`` after the long training field.
 
     None for a header that fails its check, and for 802.11n with more than 20 MHz or one stream.
     """
-    bits = decoded(seen[:1].real)
+    bits = decoded(equalised[:1].real)
     rate, length = _number(bits[3::-1]), _number(bits[5:17])
     if bits[:18].sum() % 2 or bits[4] or rate not in _DATA_BITS or not length:
         return None
-    if rate != 0b1101 or (seen[1:] ** 2).real.sum() > 0:  # 802.11n turns its own header
+    if rate != 0b1101 or (equalised[1:] ** 2).real.sum() > 0:  # 802.11n turns its own header
         symbols = math.ceil((8 * length + _SERVICE_AND_TAIL) / _DATA_BITS[rate])
         return Header(False, _DATA_BITS[rate] < 48, symbols)
-    bits = decoded(seen[1:].imag)
+    bits = decoded(equalised[1:].imag)
     mcs, length = _number(bits[:7]), _number(bits[8:24])
     is_wide, has_more_streams = bits[7], bits[[28, 29, 32, 33]].any()
     if (_crc(bits[:34]) != bits[34:42]).any() or mcs > 7 or is_wide or has_more_streams:

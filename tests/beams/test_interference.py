@@ -62,7 +62,7 @@ def test_blind_decoding_recovers_the_received_signal_and_leaves_the_users_errors
     parts = values, sent, np.ones((2, CARRIERS), bool), np.float64(0.05)
     found = find_interferer(Residual(*(torch.tensor(part)[None] for part in parts)), (6, 14))
     left = np.mean(abs(found.signal[0].numpy() - signal) ** 2)
-    assert left < 0.4 * np.mean(abs(errors) ** 2) and found.doubt < 0.15
+    assert left < 0.4 * np.mean(abs(errors) ** 2) and found.undecided_share < 0.15
 
 
 @pytest.mark.parametrize("snr_db", [-3, 12, 35])

@@ -61,7 +61,7 @@ def opened(slot, shape):
     y = slot.y.astype(complex).reshape(-1, *slot.sent.shape[1:])
     topology = Topology.grid(*shape[-2:]).with_polarisations(len(shape) - 1)
     problem = Problem.of(observe_slot(y, slot.sent), topology)
-    return directions.opened(fit_pilots(problem)[2], problem.panel, LearnedBeamSharing())
+    return directions.initial_map(fit_pilots(problem)[2], problem.panel, LearnedBeamSharing())
 
 
 @pytest.mark.parametrize("shape", [(1, 3, 5), (2, 4, 2), (2, 1, 6), (1, 1, 5)])
@@ -69,8 +69,8 @@ def test_the_covariance_of_shifted_and_polarised_cells(shape):
     rng, topology = np.random.default_rng(0), Topology.grid(*shape[1:])
     panel = Panel.of(topology.with_polarisations(shape[0]), 64, torch.device("cpu"))
     prior = Prior(torch.tensor(rng.random((1, *panel.beams))), torch.tensor(rng.random(1)))
-    detail = random_detail(rng, prior.cells, 3 * (shape[0] - 1))
-    wanted = literal_covariance(shape, prior.cells[0], prior.white[0], [x[0] for x in detail])
+    detail = random_detail(rng, prior.bins, 3 * (shape[0] - 1))
+    wanted = literal_covariance(shape, prior.bins[0], prior.white[0], [x[0] for x in detail])
     assert_allclose(covariance(prior, detail, panel)[0], wanted, atol=1e-10)
 
 
@@ -89,7 +89,7 @@ def test_the_rounds_converge_to_the_gaussian_posterior(interference, detailed):
     slot = draw(rng, dmrs(rng, 2, 48), shape, 15, spread=4, doppler=0.08)
     slot.noise += interference * gauss(rng, *shape, 1, 1) * gauss(rng, 14, 48)
     beams = run_rounds(opened(slot, shape), FixedSharing(), 3)
-    detail = random_detail(rng, beams.prior.cells, 3) if detailed else None
+    detail = random_detail(rng, beams.prior.bins, 3) if detailed else None
     beams = run_rounds(beams, KeepThePrior(detail), 40)
     fit, known = beams.fit, beams.fit.operator.equations.known
     assert (fit.noise.shape is not None) == (interference > 0)
@@ -108,7 +108,7 @@ def test_the_rounds_converge_to_the_gaussian_posterior(interference, detailed):
             tone = np.exp(-2j * np.pi * delay * np.arange(48) / 48)
             space = literal_covariance(
                 shape,
-                beams.prior.cells[cell],
+                beams.prior.bins[cell],
                 beams.prior.white[cell],
                 detail and [part[cell] for part in detail],
             )
@@ -174,7 +174,7 @@ def test_the_detector_is_linear_mmse():
             (h * variance * others) @ h.conj().T + np.eye(6), h[:, user]
         ).conj()
         gain = (filter_ @ h[:, user]).real
-        assert_allclose(found.seen[user], filter_ @ (y - h @ (mean * others)) / gain)
+        assert_allclose(found.equalised[user], filter_ @ (y - h @ (mean * others)) / gain)
         assert_allclose(found.variance[user], 1 / gain)
     assert found.mean[1] == mean[1]
 

@@ -14,7 +14,7 @@ from slot_links import combs, dmrs, draw
 from mimo_torch import Topology
 from mimo_torch.beams.coupling import Coupling
 from mimo_torch.beams.data.detection import detect
-from mimo_torch.beams.fit import channel_of, solved, updated_level
+from mimo_torch.beams.fit import channel_of, solve_delays, updated_level
 from mimo_torch.beams.model.delays import pruned
 from mimo_torch.beams.model.noise import learned_noise, spiked
 from mimo_torch.beams.physics import FINE, Delays
@@ -67,7 +67,7 @@ def random_layout(rng, users=2, carriers=36):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_solve_is_the_gaussian_posterior_for_any_layout(seed):
     slot = draw(rng(seed), random_layout(rng(seed)), (2, 2), 25, spread=2, doppler=0.05)
-    fit = solved(pilots_fit(slot)[2])
+    fit = solve_delays(pilots_fit(slot)[2])
     wanted = fit.operator.steering.responses(
         torch.tensor(dense_posterior(fit)[0]).view_as(fit.posterior.gains)
     )
@@ -75,7 +75,7 @@ def test_a_solve_is_the_gaussian_posterior_for_any_layout(seed):
 
 
 def test_a_solve_is_the_gaussian_posterior():
-    fit = solved(pilots_fit(draw(rng(0), combs(rng(0), 2, 48), (2, 2), 15, doppler=0.05))[2])
+    fit = solve_delays(pilots_fit(draw(rng(0), combs(rng(0), 2, 48), (2, 2), 15, doppler=0.05))[2])
     mean, covariance = dense_posterior(fit)
     assert_allclose(fit.posterior.gains[0].flatten(0, 2), mean, atol=1e-6)
     prior = fit.belief.variance.flatten().numpy()
@@ -86,7 +86,7 @@ def test_a_solve_is_the_gaussian_posterior():
 
 def test_the_predicted_error_is_the_posterior_variance():
     problem, state, fit = pilots_fit(draw(rng(1), combs(rng(1), 1, 48), (2, 2), 15, doppler=0.05))
-    fit, gain = solved(fit), (2 * state.radio.values[0, 0, 0, :, None]).exp().numpy()
+    fit, gain = solve_delays(fit), (2 * state.drift.values[0, 0, 0, :, None]).exp().numpy()
     covariance, delays = dense_posterior(fit)[1], fit.operator.steering.delays
     tones = np.exp(-2j * np.pi * np.outer(range(48), delays.steps[0, 0]) / FINE / 48)
     rows = np.einsum("tj,kd->tkjd", fit.operator.modes.shapes[0, 0], tones).reshape(14, 48, -1)
@@ -97,7 +97,7 @@ def test_the_predicted_error_is_the_posterior_variance():
 
 
 def test_the_levels_follow_mackays_rule():
-    fit = solved(pilots_fit(draw(rng(2), combs(rng(2), 1, 48, times=(2,)), (2, 2), 15))[2])
+    fit = solve_delays(pilots_fit(draw(rng(2), combs(rng(2), 1, 48, times=(2,)), (2, 2), 15))[2])
     (mean, covariance), prior = dense_posterior(fit), fit.level.flatten().numpy()
     ratio = np.mean(abs(mean) ** 2, 1) / (prior - covariance.diagonal().real) / (1 + 4**-0.5)
     level = updated_level(fit.level, fit.belief, fit.posterior, fit.noise)[0]
@@ -124,7 +124,7 @@ def test_the_load_is_the_coherence_with_the_other_users_delays():
 def test_crowding_predicts_the_error_of_users_on_random_pilots(monkeypatch):
     """Their joint posterior variance exceeds that of each alone, by ``1 / (1 - load)``."""
     monkeypatch.setattr("mimo_torch.beams.fit._JOINT", 1)
-    fit = solved(pilots_fit(draw(rng(3), combs(rng(3), 4, 384, 1, times=(2,)), spread=40))[2])
+    fit = solve_delays(pilots_fit(draw(rng(3), combs(rng(3), 4, 384, 1, times=(2,)), spread=40))[2])
     matrix, covariance = columns(fit), dense_posterior(fit)[1]
     blocks = covariance.reshape(4, matrix.shape[-1], 4, -1)
     joint = [
@@ -206,7 +206,7 @@ def test_the_detector_is_one_step_of_expectation_propagation():
         share = ((1 - abs(mean) ** 2) / doubt).clip(max=0.7)
         told = (mean - share * seen) / (1 - share), (1 - abs(mean) ** 2) / (1 - share)
         wanted = [symbol for symbol, _ in each_alone(h, y, *told)]
-        assert_allclose(found.seen[0, :, 5, carrier], wanted, atol=0.02)
+        assert_allclose(found.equalised[0, :, 5, carrier], wanted, atol=0.02)
 
 
 def test_pruning_keeps_the_wanted_delays_in_order_and_each_users_strongest():

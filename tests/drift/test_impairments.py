@@ -15,9 +15,9 @@ from survey import least_squares, outcome, random_slot
 
 from mimo_torch.detection.modulation import Modulation
 from mimo_torch.drift.jumps import jump_readings
-from mimo_torch.drift.model import GAIN, PHASE, SLOPE, Readings, tracked
+from mimo_torch.drift.model import GAIN, PHASE, SLOPE, Readings, smooth_drift
 from mimo_torch.drift.readings import blind_readings, pilot_readings
-from mimo_torch.drift.unwrapping import unwrapped
+from mimo_torch.drift.unwrapping import unwrap_phases
 from mimo_torch.ofdm.report import SYMBOL_TIME
 
 
@@ -154,7 +154,7 @@ def test_a_rival_track_counts_as_error():
     values, precision = torch.zeros(2, 2, 1, 3, 14, dtype=torch.float64)
     precision[..., [2, 11]], values[1, :, PHASE, 11] = 1e4, np.pi
     silent = Readings(0 * values, 0 * precision)
-    clear, torn = unwrapped(Readings(values, precision), silent).ambiguity[:, 0, PHASE]
+    clear, torn = unwrap_phases(Readings(values, precision), silent).ambiguity[:, 0, PHASE]
     assert not clear.any()
     assert_allclose(torn, 1 - np.cos(2 * np.pi * (np.arange(14) - 2) / 9), atol=0.4)
 
@@ -215,7 +215,7 @@ def test_a_clock_costs_noise_only_where_it_is_off(clock_ppm):
     values, precision = torch.zeros(2, 200, 1, 3, 14, dtype=torch.float64)
     values[:, :, SLOPE] = torch.tensor(course + rng(0).normal(0, deviation, (200, 1, 14)))
     precision[:, :, SLOPE], still = deviation**-2, torch.zeros_like(values[:, :, 0, 0])
-    found = tracked(Readings(values, precision), None, still, still + 0.29, 600)[0].values
+    found = smooth_drift(Readings(values, precision), None, still, still + 0.29, 600)[0].values
     taken_up = ((found[:, 0, SLOPE].numpy() - course) ** 2).sum(-1).mean() / deviation**2
     assert 0.7 < taken_up < 1.4 if clock_ppm else taken_up < 0.1
 
@@ -233,5 +233,5 @@ def test_a_rate_that_motion_could_also_explain_goes_mostly_to_the_radio():
     values, precision = torch.zeros(2, 1, 1, 3, 14, dtype=torch.float64)
     values[:, :, SLOPE], precision[:, :, SLOPE] = 0.08 * (torch.arange(14) - 6.5), 1e3
     ones = torch.ones_like(values[:, :, 0, 0])
-    found = tracked(Readings(values, precision), None, 0.03 * ones, 0.29 * ones, 600)[0].values
+    found = smooth_drift(Readings(values, precision), None, 0.03 * ones, 0.29 * ones, 600)[0].values
     assert found[0, 0, SLOPE].diff().mean() / 0.08 == pytest.approx(0.7, abs=0.1)

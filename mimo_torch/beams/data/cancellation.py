@@ -10,7 +10,7 @@ from mimo_torch.beams.data.interferer import Residual, find_interferer
 from mimo_torch.delays.outliers import NOISIER
 from mimo_torch.detection.sample import fit_symbols, residual_of
 from mimo_torch.family import Fitter
-from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.batches import update_trials
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import in_span, is_correlated, masked_mean, median
 from mimo_torch.ofdm.error_terms import ErrorTerms
@@ -26,9 +26,9 @@ _REACHES = (6, 14, 30)  # carriers, with two known elements on each
 _MOST_LEFT = 0.1  # of the interference; more is that of other interferers
 _LEAST_FOREIGN = 0.05  # of the interference
 _PASSES = 2
-_DECODED = 0.005  # the doubt below which another pass gains nothing
+_DECODED = 0.005  # the undecided share below which another pass gains nothing
 _ALONG = 0.5  # the share of the channels' error that lies along the interferer
-_KEPT_PER_DOUBT, _MOST_KEPT = 6.0, 0.7  # of the first estimate's error
+_KEPT_PER_UNDECIDED, _MOST_KEPT = 6.0, 0.7  # of the first estimate's error
 
 
 class _Scene(NamedTuple):
@@ -37,7 +37,7 @@ class _Scene(NamedTuple):
     Attributes:
         weight: ``[trials, antennas, 1, 1]``, below 1 at very noisy antennas.
         noise_var: ``[trials]``, without the interferer.
-        signal, doubt: what was last found of it, as in ``Interferer``.
+        signal, undecided_share: what was last found of it, as in ``Interferer``.
     """
 
     slot: Slot
@@ -45,7 +45,7 @@ class _Scene(NamedTuple):
     weight: Tensor
     noise_var: Tensor
     signal: Tensor | None = None
-    doubt: Tensor | None = None
+    undecided_share: Tensor | None = None
 
 
 def without_interferer(
@@ -69,38 +69,44 @@ def without_interferer(
 
     def refitted(_: Estimate[Tensor], scene: _Scene, passes: int) -> Estimate[Tensor]:
         """The noise stays that of the first estimate, since a receiver still meets it."""
-        assert scene.signal is not None and scene.doubt is not None
+        assert scene.signal is not None and scene.undecided_share is not None
         slot, first = scene.slot, scene.first
-        found = run(
+        cleared = run(
             replace(slot, y=slot.y.index_add(2, times, scene.signal / scene.weight, alpha=-1))
         )
-        # Symbols that stay in doubt carry the first estimate's error with them. On the pilot
+        # Symbols that stay undecided carry the first estimate's error with them. On the pilot
         # symbols alone, some decisions that look sure are wrong as well.
-        kept = scene.doubt * (_KEPT_PER_DOUBT if first.symbols is None else 1)
+        kept = scene.undecided_share * (_KEPT_PER_UNDECIDED if first.symbols is None else 1)
         undecided = first.error_var * kept.clamp_max(_MOST_KEPT).view(-1, 1, 1, 1, 1)
-        error_var = ErrorTerms(found.error_var, undecided=undecided).total()
-        found = replace(
-            found,
+        error_var = ErrorTerms(cleared.error_var, undecided=undecided).total()
+        cleared = replace(
+            cleared,
             error_var=error_var,
             noise_var=first.noise_var,
             noise_covariance=first.noise_covariance,
         )
-        return updated((scene.doubt > _DECODED) & (passes > 1), decoded, found, scene, passes - 1)
+        return update_trials(
+            (scene.undecided_share > _DECODED) & (passes > 1), decoded, cleared, scene, passes - 1
+        )
 
     def decoded(estimate: Estimate[Tensor], scene: _Scene, passes: int) -> Estimate[Tensor]:
         residual = _residual(scene, estimate, times)
         # Too few elements under a window fit any constellation.
         density = float(_density(residual.known).mean())
         stretch = 2 if density < _SPARSE else 1 if density < _DENSE else 0.5
-        signal, doubt = find_interferer(
+        signal, undecided_share = find_interferer(
             residual, tuple(round(stretch * reach) for reach in _REACHES)
         )
         alone = _is_alone(residual, signal, scene.noise_var) | (passes < _PASSES)
-        return updated(
-            alone, refitted, estimate, scene._replace(signal=signal, doubt=doubt), passes
+        return update_trials(
+            alone,
+            refitted,
+            estimate,
+            scene._replace(signal=signal, undecided_share=undecided_share),
+            passes,
         )
 
-    return updated(wanted, decoded, first, scene, _PASSES)
+    return update_trials(wanted, decoded, first, scene, _PASSES)
 
 
 def _known_symbols(slot: Slot, estimate: Estimate[Tensor]) -> Tensor:
@@ -144,12 +150,12 @@ def _is_decodable(residual: Residual) -> Tensor:
 def _is_foreign(residual: Residual, cfr: Tensor, noise_var: Tensor) -> Tensor:
     """bool ``[trials]``: the residual has a part that no user's own channel could carry.
 
-    A user's distortion, and what its carriers spill into each other, come through its channel.
+    A user's distortion, and its inter-carrier interference, come through its channel.
     """
     some = Slot(
         residual.values, 0 * residual.sent, residual.known[:, None].expand_as(residual.sent)
     )
-    left = residual_of(some, cfr, fit_symbols(some, cfr).seen)
+    left = residual_of(some, cfr, fit_symbols(some, cfr).equalised)
     antennas, users = cfr.shape[2], cfr.shape[1]
     before, after = (
         masked_mean(power(values).sum(1).flatten(1), residual.known.flatten(1))

@@ -1,7 +1,7 @@
-"""What a user's carriers spill into each other when its phase moves within a symbol.
+"""Inter-carrier interference (ICI) from a phase that moves within a symbol.
 
 A phase that rises by b over the FFT sends ``-b x[k - m] / (2 pi m)`` into carrier k. That is most
-of the spill of a frequency offset, and over half of that of phase noise. It travels through the
+of the ICI of a frequency offset, and over half of that of phase noise. It travels through the
 user's own channel, so it is a known addition to the symbols once their neighbours are decided.
 """
 
@@ -13,11 +13,11 @@ from torch import Tensor
 from mimo_torch.numerics.complexmath import TINY, phasor, power
 from mimo_torch.numerics.statistics import RARE, masked_mean
 
-_STEEPEST = 1.5  # radians; with more, the spill is no longer linear in it
+_STEEPEST = 1.5  # radians; with more, the ICI is no longer linear in it
 
 
-def spill_of(symbols: Tensor, miss: Tensor, weights: Tensor, slope: Tensor) -> Tensor:
-    """The spill that explains the ``miss`` of equalised data from the decided ``symbols``.
+def ici_of(symbols: Tensor, miss: Tensor, weights: Tensor, slope: Tensor) -> Tensor:
+    """The ICI that explains the ``miss`` of equalised data from the decided ``symbols``.
 
     All are ``[trials, users, symbols, carriers]``, but for ``slope [trials, users]``, the channel's
     step of phase from carrier to carrier. It is 0 unless the data show it.
@@ -36,12 +36,12 @@ def spill_of(symbols: Tensor, miss: Tensor, weights: Tensor, slope: Tensor) -> T
         leverage > 0,
     )
     noise = masked_mean(power(miss).flatten(2) * weights.flatten(2), weights.flatten(2) > 0) / 2
-    doubt = noise[..., None] / leverage.clamp_min(TINY)
+    rise_var = noise[..., None] / leverage.clamp_min(TINY)
     mean = masked_mean(rise, leverage)
     mean = mean * (mean**2 * leverage.sum(-1) > RARE**2 * noise)
     # Each symbol has a rise of its own as far as they scatter beyond their noise.
     own = rise - mean[..., None]
-    scatter = masked_mean(own**2 / doubt.clamp_min(TINY), heard)
+    scatter = masked_mean(own**2 / rise_var.clamp_min(TINY), heard)
     plain = scatter > 1 + RARE * (2 / heard.sum(-1).clamp_min(1).to(scatter)).sqrt()
     kept = (1 - 1 / scatter.clamp_min(1)) * plain
     return unit * (mean[..., None] + own * kept[..., None] * heard)[..., None]

@@ -43,11 +43,11 @@ class Interferer(NamedTuple):
 
     Attributes:
         signal: complex ``[trials, antennas, symbols, carriers]``, as it was received.
-        doubt: ``[trials]``, from 0 where its symbols were decided, to 1 where only measured.
+        undecided_share: ``[trials]``, 0 where its symbols were decided, 1 where only measured.
     """
 
     signal: Tensor
-    doubt: Tensor
+    undecided_share: Tensor
 
 
 def find_interferer(residual: Residual, reaches: tuple[int, ...]) -> Interferer:
@@ -56,9 +56,11 @@ def find_interferer(residual: Residual, reaches: tuple[int, ...]) -> Interferer:
     basis = torch.linalg.eigh(flat @ flat.mH).eigenvectors[..., -_DIRECTIONS:]
     reduced = residual._replace(values=(basis.mH @ flat).unflatten(2, residual.known.shape[1:]))
     tries = [_decoded(reduced, reach) for reach in reaches]
-    signals, doubts = (torch.stack(part) for part in zip(*tries, strict=True))
-    best = doubts.argmin(0), torch.arange(len(flat), device=flat.device)
-    return Interferer((basis @ signals[best].flatten(2)).view_as(residual.values), doubts[best])
+    signals, undecided_shares = (torch.stack(part) for part in zip(*tries, strict=True))
+    best = undecided_shares.argmin(0), torch.arange(len(flat), device=flat.device)
+    return Interferer(
+        (basis @ signals[best].flatten(2)).view_as(residual.values), undecided_shares[best]
+    )
 
 
 def _decoded(residual: Residual, reach: int) -> Interferer:
@@ -69,31 +71,33 @@ def _decoded(residual: Residual, reach: int) -> Interferer:
     gain = _blind_gain(along, known, reach)
     for step in range(_REFINEMENTS + 1):
         strength = power(gain).clamp_min(1e-12)
-        seen = along * gain.conj() / strength
+        equalised = along * gain.conj() / strength
         variance = (distortion[:, None, None] / strength).clamp(1e-7, 1e6)
-        by_symbol = seen.flatten(0, 1), variance.flatten(0, 1), known.flatten(0, 1)
+        by_symbol = equalised.flatten(0, 1), variance.flatten(0, 1), known.flatten(0, 1)
         if step in (0, _REFINEMENTS - 2):  # its own pilot symbols may have another constellation
             modulation = fit_modulation(*by_symbol)
         reading = read_symbols(*by_symbol, modulation)
         symbols = reading.mean.view_as(known) * known
         if step == _REFINEMENTS:
             break
-        common = _regressed(seen - symbols, symbols, reach)
-        left = seen - symbols * (1 + common)
+        common = _regressed(equalised - symbols, symbols, reach)
+        left = equalised - symbols * (1 + common)
         own = _regressed(left[:, :, None], symbols[:, :, None], 3 * reach)
         gain = gain * (1 + common + own[:, :, 0])
         errors = _regressed((along - gain * symbols)[:, None], sent, 2 * reach)
         along = along - (errors * sent).sum(1)
-    doubt = masked_mean((reading.variance.view_as(known) / variance).flatten(1), known.flatten(1))
-    return Interferer(direction * (gain * symbols)[:, None], doubt.clamp_max(1))
+    undecided_share = masked_mean(
+        (reading.variance.view_as(known) / variance).flatten(1), known.flatten(1)
+    )
+    return Interferer(direction * (gain * symbols)[:, None], undecided_share.clamp_max(1))
 
 
 def _local_direction(values: Tensor, reach: int) -> Tensor:
     """``[trials, directions, 1, carriers]``, of unit norm, and turning as little as it can."""
     covariance = _smoothed(torch.einsum("batk,bctk->back", values, values.conj()), reach)
     main = torch.linalg.eigh(covariance.movedim(-1, 1)).eigenvectors[..., -1]
-    turns = (main * main.roll(1, 1).conj()).sum(-1).angle().cumsum(1)
-    return (main * phasor(-turns)[..., None]).mT[:, :, None]
+    phases = (main * main.roll(1, 1).conj()).sum(-1).angle().cumsum(1)
+    return (main * phasor(-phases)[..., None]).mT[:, :, None]
 
 
 def _blind_gain(along: Tensor, known: Tensor, reach: int) -> Tensor:

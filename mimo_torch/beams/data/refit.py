@@ -8,10 +8,10 @@ from torch import Tensor
 
 from mimo_torch.beams.data.detection import Detected, as_pilots, detect, linear_view
 from mimo_torch.beams.data.trust import on_pilot_scale, safer_of
-from mimo_torch.beams.delay_search import ON_DATA, fitted, sharpened, with_fit
-from mimo_torch.beams.directions import BeamMap, beam_round, opened, solving_rounds
-from mimo_torch.beams.fit import Fit, channel_of, revised
-from mimo_torch.beams.model.drift import course_of, followed
+from mimo_torch.beams.delay_search import ON_DATA, fit_delays, refine_delays, with_fit
+from mimo_torch.beams.directions import BeamMap, beam_round, initial_map, solving_rounds
+from mimo_torch.beams.fit import Fit, channel_of, with_decisions
+from mimo_torch.beams.model.drift import trajectory_of, update_drift
 from mimo_torch.beams.model.motion import first_spread
 from mimo_torch.beams.output import as_estimate
 from mimo_torch.beams.pilot_fit import with_spread
@@ -19,10 +19,10 @@ from mimo_torch.beams.sharing.fixed import FixedSharing
 from mimo_torch.beams.state import Problem, State
 from mimo_torch.detection.sample import spare_antennas, with_symbols
 from mimo_torch.drift.jumps import jump_readings
-from mimo_torch.drift.model import GAIN, Radio, Readings
-from mimo_torch.drift.motion import change_of, measured_drift, since_pilots
+from mimo_torch.drift.model import GAIN, Drift, Readings
+from mimo_torch.drift.motion import change_of, measure_unfollowed, since_pilots
 from mimo_torch.drift.readings import blind_readings, decided_readings
-from mimo_torch.numerics.batches import updated
+from mimo_torch.numerics.batches import update_trials
 from mimo_torch.numerics.complexmath import power
 from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.inputs import holds
@@ -34,8 +34,8 @@ _NOISE_MARGIN = 1.05
 _SHARPENINGS = (2, 1)  # moves of the delays onto the paths, with so many updates of their powers
 _LEAST_GAP = 2  # rounds from one detection to the next
 _MOST_ATTEMPTS = 3
-# The noise, in cells, up to which a symbol's phase is searched for. A channel that was fitted to
-# the data draws the search to its own phases, so later searches need clearer points.
+# The noise, in decision MSEs, up to which a symbol's phase is searched for. A channel that was
+# fitted to the data draws the search to its own phases, so later searches need clearer points.
 _FIRST_SEARCH, _LATER_SEARCH = 1.5, 0.5
 _STALE = 2e-4  # the variance that a reading gains when the channel is fitted again
 _MOVED = 0.05  # of the mean squared distance to the nearest point
@@ -44,7 +44,7 @@ _NEWLY_REACHED = 0.005  # the change in the share of a user's elements that are 
 
 
 class _Pass(NamedTuple):
-    """A state, the data as its channel shows them, and what they have shown of the radios."""
+    """A state, the data as its channel shows them, and what they have shown of the drift."""
 
     state: State
     detected: Detected
@@ -62,26 +62,26 @@ def fit_data(
 ) -> tuple[State, BeamMap, Detected]:
     """From the ``pilots``' state and map: the new ones, and the data."""
     unwhitened = beams.antenna_errors.mean(-1)
-    first = now = _acquired(problem, _with_drift(problem, pilots, beams))
+    first = now = _acquired(problem, _with_unfollowed_motion(problem, pilots, beams))
     for _ in range(_MOST_PASSES):  # in fast motion, right decisions spread out from the pilots
-        now = updated(now.state.unsettled, _pass, now, problem)
+        now = update_trials(now.state.unsettled, _pass, now, problem)
 
     (state, detected, _), fit = now, _refitted(now, problem)
     # Under undecided symbols real paths fade too, and the rounds have to revive them.
     noise, faded = state.noise, sharing.faded * detected.efficiency(problem.slot.is_data) ** 2
     for updates in _SHARPENINGS[-1:] if is_quick else _SHARPENINGS:
-        fit = sharpened(fit, noise, updates, faded[..., None])
-    beams = opened(fit, problem.panel, sharing if rounds else None)
+        fit = refine_delays(fit, noise, updates, faded[..., None])
+    beams = initial_map(fit, problem.panel, sharing if rounds else None)
     solving, gap = solving_rounds(sharing, rounds), max(_LEAST_GAP, sharing.rounds_a_solve)
     again = {rounds - 1 - gap * number for number in range(1, detections)}
     for number in range(rounds):
         beams = beam_round(beams, sharing, number, rounds, number in solving)
         if number in again:
             detected = detect(
-                problem, beams.channel(problem, state), noise, detected.spill, detected.modulation
+                problem, beams.channel(problem, state), noise, detected.ici, detected.modulation
             )
-            known = as_pilots(problem, detected).through(state.radio, problem.frequency)
-            beams = replace(beams, fit=revised(beams.fit, known))
+            known = as_pilots(problem, detected).through(state.drift, problem.frequency)
+            beams = replace(beams, fit=with_decisions(beams.fit, known))
 
     aided, alone = (
         on_pilot_scale(problem, state, beams.channel(problem, state), detected),
@@ -90,18 +90,18 @@ def fit_data(
     assert alone is not None
     shown = first.detected.unexplained - detected.unexplained
     channel = safer_of(problem, state, alone, aided, detected, shown, unwhitened, beams.gain)
-    detected = detect(problem, channel, noise, detected.spill, detected.modulation)
+    detected = detect(problem, channel, noise, detected.ici, detected.modulation)
     return with_fit(state, beams.fit, channel), beams, detected
 
 
-def _with_drift(problem: Problem, state: State, beams: BeamMap) -> State:
+def _with_unfollowed_motion(problem: Problem, state: State, beams: BeamMap) -> State:
     """With the motion that a single pilot symbol cannot show, and its error."""
     slot, channel, single = problem.slot, state.channel, problem.dense_groups == 1
     assert channel is not None and channel.errors.motion is not None
     if slot.y.shape[2] == 1 or not holds(single):
         return state
     estimate = with_symbols(slot, as_estimate(problem, state, beams.antenna_errors), detect=False)
-    spread = measured_drift(slot, estimate).spread[..., None]
+    spread = measure_unfollowed(slot, estimate).spread[..., None]
     change = channel.power(state.noise, slot.is_sent)[..., None] * change_of(
         spread, since_pilots(slot)
     )
@@ -117,56 +117,58 @@ def _with_drift(problem: Problem, state: State, beams: BeamMap) -> State:
 
 
 def _acquired(problem: Problem, state: State) -> _Pass:
-    """Read the radio off the data before any is decided."""
+    """Read the drift off the data before any is decided."""
     assert state.channel is not None
     is_data = problem.slot.is_data
-    view = linear_view(problem, state.channel, state.noise, is_data.to(problem.floor))
-    variance, used = view.variance - view.wobble * is_data, is_data & view.undisturbed[:, None]
-    blind = blind_readings(view.seen, variance, used, problem.frequency).to(used.device)
-    blind = blind.on_top_of(course_of(problem, state))
-    state = followed(problem, state, blind)
-    return _detected(state, blind, problem, torch.zeros_like(view.seen), _FIRST_SEARCH)
+    view = linear_view(problem, state.channel, state.noise, is_data.to(problem.noise_floor))
+    variance, used = view.variance - view.gain_var * is_data, is_data & view.undisturbed[:, None]
+    blind = blind_readings(view.equalised, variance, used, problem.frequency).to(used.device)
+    blind = blind.on_top_of(trajectory_of(problem, state))
+    state = update_drift(problem, state, blind)
+    return _detected(state, blind, problem, torch.zeros_like(view.equalised), _FIRST_SEARCH)
 
 
 def _detected(
-    state: State, earlier: Readings, problem: Problem, spill: Tensor, most_noise: float
+    state: State, earlier: Readings, problem: Problem, ici: Tensor, most_noise: float
 ) -> _Pass:
-    """Detect, and follow the radios; again while that moves the symbols."""
+    """Detect, and follow the drift; again while that moves the symbols."""
 
     def again(last: _Pass, earlier: Readings, problem: Problem) -> _Pass:
-        return _attempt(last.state, earlier, problem, last.detected.spill, most_noise)
+        return _attempt(last.state, earlier, problem, last.detected.ici, most_noise)
 
-    now = _attempt(state, earlier, problem, spill, most_noise)
+    now = _attempt(state, earlier, problem, ici, most_noise)
     for _ in range(_MOST_ATTEMPTS - 1):
-        now = updated(now.state.unsettled, again, now, earlier, problem)
+        now = update_trials(now.state.unsettled, again, now, earlier, problem)
     return now._replace(state=replace(now.state, unsettled=torch.ones_like(state.unsettled)))
 
 
 def _attempt(
-    state: State, earlier: Readings, problem: Problem, spill: Tensor, most_noise: float
+    state: State, earlier: Readings, problem: Problem, ici: Tensor, most_noise: float
 ) -> _Pass:
-    found = detect(problem, state.channel, state.noise, spill)
-    used, frequency = problem.slot.is_data & found.undisturbed[:, None], problem.frequency
+    detected = detect(problem, state.channel, state.noise, ici)
+    used, frequency = problem.slot.is_data & detected.undisturbed[:, None], problem.frequency
     decided = decided_readings(
-        found.seen,
-        found.blurred_variance,
-        found.reading.is_qam * used,
-        found.modulation,
+        detected.equalised,
+        detected.blurred_variance,
+        detected.reading.is_qam * used,
+        detected.modulation,
         frequency,
         most_noise,
     )
-    # Gains count from unit power, or the radio's and the data's own could drift apart for good.
-    decided.values[:, :, GAIN] += found.modulation.gain.log().cpu()[..., None]
-    noise = found.variance - found.wobble
-    jumped = jump_readings(found.seen, noise, found.wobble, used, found.modulation)
-    decided = jumped.or_else(decided).to(used.device).on_top_of(course_of(problem, state))
-    after = followed(problem, state, decided.or_else(earlier))
+    # Gains count from unit power, or the drift's and the data's own could move apart for good.
+    decided.values[:, :, GAIN] += detected.modulation.gain.log().cpu()[..., None]
+    noise = detected.variance - detected.gain_var
+    jumped = jump_readings(detected.equalised, noise, detected.gain_var, used, detected.modulation)
+    decided = jumped.or_else(decided).to(used.device).on_top_of(trajectory_of(problem, state))
+    after = update_drift(problem, state, decided.or_else(earlier))
     stale = decided._replace(precision=decided.precision / (1 + _STALE * decided.precision))
     assert state.channel is not None and after.channel is not None
-    change = after.channel.radio.values - state.channel.radio.values
-    moved = Radio(change, change**2).doubt(frequency) + power(found.spill - spill)
-    moved = (moved * used).mean(-1).amax(-1) / found.modulation.cell
-    return _Pass(replace(after, unsettled=(moved > _MOVED).any(1)), found, stale.or_else(earlier))
+    change = after.channel.drift.values - state.channel.drift.values
+    moved = Drift(change, change**2).error_var(frequency) + power(detected.ici - ici)
+    moved = (moved * used).mean(-1).amax(-1) / detected.modulation.decision_mse
+    return _Pass(
+        replace(after, unsettled=(moved > _MOVED).any(1)), detected, stale.or_else(earlier)
+    )
 
 
 def _pass(before: _Pass, problem: Problem) -> _Pass:
@@ -176,7 +178,7 @@ def _pass(before: _Pass, problem: Problem) -> _Pass:
         problem, with_fit(state, fit, channel), fit, _evidence(problem, before.detected)
     )
     state, detected, _ = _detected(
-        state, before.readings, problem, before.detected.spill, _LATER_SEARCH
+        state, before.readings, problem, before.detected.ici, _LATER_SEARCH
     )
     left, spare = detected.unexplained, spare_antennas(slot).flatten(1) / slot.y.shape[1]
     expected = masked_mean(spare, slot.is_data.any(1).flatten(1)) * state.noise.level
@@ -195,7 +197,7 @@ def _pass(before: _Pass, problem: Problem) -> _Pass:
 
 def _evidence(problem: Problem, detected: Detected) -> Tensor:
     """``[trials, users]``: the share of a fit to the data that does not echo the last estimate."""
-    along = min(1, detected.seen.shape[1] / len(problem.panel.order))
+    along = min(1, detected.equalised.shape[1] / len(problem.panel.order))
     return 1 - along * (1 - detected.efficiency(problem.slot.is_data))
 
 
@@ -205,4 +207,4 @@ def _refitted(last: _Pass, problem: Problem) -> Fit:
     most = problem.groups.where(~problem.has_data[:, None], slot.y.shape[2])
     if slot.num_taps is None and slot.first_tap is None:
         allowed = allowed | problem.has_data[:, None, None]
-    return fitted(problem, state, as_pilots(problem, detected), most, allowed, ON_DATA)
+    return fit_delays(problem, state, as_pilots(problem, detected), most, allowed, ON_DATA)

@@ -7,19 +7,19 @@ from mimo_torch.beams.data.detection import Detected
 from mimo_torch.beams.state import Channel, Problem, State
 from mimo_torch.detection.data_gain import data_helped, pilot_scale
 from mimo_torch.detection.sample import carrier_stride
-from mimo_torch.numerics.batches import mapped, padded
+from mimo_torch.numerics.batches import map_tensors, padded
 from mimo_torch.numerics.complexmath import TINY, mean_power, power
 from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.error_terms import kept_error
 
-# A symbol's doubt, over the mean squared distance to the nearest point:
+# A symbol's variance, in decision MSEs:
 _DECODED, _UNDECODED = 0.1, 0.3
 _WORTHWHILE = 0.9  # of the pilots' error; a second fit of the same pilots can promise as much
 _MOSTLY_ALONG, _EFFICIENT = 0.9, 0.6
 _DISSENT = 0.3  # the chance that an estimate which is given up was the right one
 _LEAST_SPARE = 0.25  # of the antennas; where the users leave fewer, a residual hardly shows noise
 _COMPARED = 12  # carriers on which two estimates are compared
-_CONCENTRATION = 0.5  # the power of the directions' gain by which it does
+_CONCENTRATION = 0.5  # the error along the channels grows with this power of the directions' gain
 
 
 def on_pilot_scale(problem: Problem, state: State, channel: Channel, detected: Detected) -> Channel:
@@ -31,7 +31,7 @@ def on_pilot_scale(problem: Problem, state: State, channel: Channel, detected: D
         power(each).sum((1, 2, 4)),
     )
     along, is_open = products.sum((1, 2)), detected.modulation.gain != 1
-    # A radio's own distortion lies along its channel, where all antennas hear the same.
+    # A transmitter's own distortion lies along its channel, where all antennas hear the same.
     scatter = 2 * products.square().sum((1, 2)) / total.clamp_min(TINY)
     factor, variance = pilot_scale(along, total, scatter.maximum(noise.level[:, None]), is_open)
     error = (channel.power(noise, problem.slot.is_sent) * variance).to(along)[..., None, None]
@@ -62,7 +62,7 @@ def safer_of(
     errors = [channel.errors.total() for channel in (alone, aided)]
     before, after = (masked_mean(error.flatten(2), slot.is_sent.flatten(2)) for error in errors)
     variance = masked_mean(detected.reading.variance.flatten(2), slot.is_data.flatten(2))
-    doubt = (variance + modulation.blur) / modulation.cell
+    symbol_error = (variance + modulation.blur) / modulation.decision_mse
 
     weights = power(pilots.sent).flatten(1, 2).mT
 
@@ -78,11 +78,13 @@ def safer_of(
     ]
     rise = ((misfit[1] - misfit[0]).mean(-1) * pilots.rows).sum((1, 2))
     share = modulation.gain**2 * slot.is_data.flatten(2).to(apart).mean(-1)
-    helped = data_helped(apart, predicted, weights.sum(-1), rise, share, shown, doubt < _DECODED)
+    helped = data_helped(
+        apart, predicted, weights.sum(-1), rise, share, shown, symbol_error < _DECODED
+    )
     wins = (after < _WORTHWHILE * before) & helped & problem.has_data[:, None]
 
     # On one carrier an interferer is a single user, which undecided symbols take up.
-    misled = noise.is_interfered[:, None] & (doubt > _UNDECODED)
+    misled = noise.is_interfered[:, None] & (symbol_error > _UNDECODED)
     distance = on_pilots(mean_power(new - old)) / (2 * predicted * unwhitened).clamp_min(TINY)
     excess = ((distance - 1).clamp_min(0) * misled)[..., None, None] * errors[0]
     # Where the data lead elsewhere and prove nothing, either estimate may be the wrong one.
@@ -93,11 +95,13 @@ def safer_of(
     alone = alone._replace(errors=alone.errors._replace(undecided=excess.to(errors[0])))
     # Along the users' channels the data count by their efficiency only. Directions leave an error
     # in the users' own beams, and so more of it along them.
-    along = (len(doubt[0]) * gain**_CONCENTRATION / slot.y.shape[1]).clamp_max(1)[..., None, None]
+    along = (len(symbol_error[0]) * gain**_CONCENTRATION / slot.y.shape[1]).clamp_max(1)[
+        ..., None, None
+    ]
     share = detected.efficiency(slot.is_data)[..., None, None]
     vague = 1 / ((1 - share) / errors[0].clamp_min(TINY) + share / errors[1].clamp_min(TINY))
     if alone.errors.motion is not None:  # a drift takes undecided symbols with it
-        undecoded = ((doubt - _DECODED) / (1 - _DECODED)).clamp(0, 1)[..., None, None]
+        undecoded = ((symbol_error - _DECODED) / (1 - _DECODED)).clamp(0, 1)[..., None, None]
         vague = vague.maximum(alone.errors.motion * undecoded)
     aided = aided._replace(
         errors=aided.errors._replace(undecided=kept_error(vague, errors[1], along))
@@ -140,4 +144,4 @@ def _either(first_wins: Tensor, first: Channel, second: Channel) -> Channel:
         wins = wins[:, None] if ours.ndim > wins.ndim else wins  # responses have carriers first
         return torch.where(wins, padded(ours, shape), padded(theirs, shape))
 
-    return mapped(chosen, first, second)
+    return map_tensors(chosen, first, second)

@@ -1,1 +1,1 @@
-"""What outlasts a slot: past looks at each channel, and the fits that join them."""
+"""What outlasts a slot: past snapshots at each channel, and the fits that join them."""

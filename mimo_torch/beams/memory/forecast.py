@@ -8,24 +8,24 @@ from torch import Tensor
 
 from mimo_torch.beams.memory.prediction import predicted
 from mimo_torch.beams.memory.recall import Memory, antenna_factor
-from mimo_torch.beams.memory.record import Looks, Record
-from mimo_torch.beams.memory.snapshots import radio_factor
+from mimo_torch.beams.memory.record import Record, Snapshots
+from mimo_torch.beams.memory.snapshots import drift_factor
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.sharing.doppler import FixedDopplerSharing
 from mimo_torch.drift.model import time_correlation
-from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.numerics.complexmath import phasor, power
 from mimo_torch.numerics.statistics import in_span, masked_mean
 
 _RATES = 1025
-_UNSTEADY = 0.6  # the jump from which a radio is taken out of the looks
+_UNSTEADY = 0.6  # the jump from which the drift is taken out of the snapshots
 _FEWEST_STEPS = 3
-_USUAL_GAP = 14.0  # symbols; it sets the time over which a single look fades
+_USUAL_GAP = 14.0  # symbols; it sets the time over which a single snapshot fades
 _UNKNOWN_JUMP = 0.3
 
 
 class _Steps(NamedTuple):
-    """Of a radio over a ``number`` of steps of usually ``gap`` symbols.
+    """Of the drift over a ``number`` of steps of usually ``gap`` symbols.
 
     Its phase has a ``rate`` in radians a symbol. ``jump`` is the mean squared step of its factor
     beyond that, by phase and timing.
@@ -49,8 +49,8 @@ def forecast(
     cfr = latest.new_zeros(*latest.shape[:2], antennas, len(times), carriers)
     error_var = memory.received.to(cfr.real)[:, None, None, None, None].repeat(1, *cfr.shape[1:])
     gains = tracked.restore(antenna_factor(memory.calibration, latest.mT), antennas)
-    for trial, user in memory.users.looks.present.any(-1).nonzero().tolist():
-        record = mapped(lambda values, place=(trial, user): values[place], memory.users)
+    for trial, user in memory.users.snapshots.present.any(-1).nonzero().tolist():
+        record = map_tensors(lambda values, place=(trial, user): values[place], memory.users)
         mean, error = _of_user(record, gains[trial], times, panel, sharing)
         cfr[trial, user] = mean.permute(2, 0, 1)
         error_var[trial, user] = error * power(gains[trial, 0])[:, None, None]
@@ -61,48 +61,50 @@ def _of_user(
     record: Record, gains: Tensor, times: Tensor, panel: Panel, sharing: FixedDopplerSharing
 ) -> tuple[Tensor, Tensor]:
     """``[times, carriers, antennas]`` and ``[times, carriers]``."""
-    present = record.looks.present
-    looks = mapped(lambda values: values[present], record.looks)
-    past, ahead = looks.times - looks.times[-1], times - looks.times[-1]
+    present = record.snapshots.present
+    snapshots = map_tensors(lambda values: values[present], record.snapshots)
+    past, ahead = snapshots.times - snapshots.times[-1], times - snapshots.times[-1]
     gap = float(past.diff().median()) if len(past) > 1 else _USUAL_GAP
-    steps = _steps(looks, gap, record.window[present])
+    steps = _steps(snapshots, gap, record.window[present])
     is_unsteady = steps.number >= _FEWEST_STEPS and steps.jump > _UNSTEADY
 
-    # A steady radio is part of the channel, so its looks get back their own phases.
-    newest = looks.radio[-1]
-    looks = looks if is_unsteady else looks.divided(newest - looks.radio)
-    seen = (looks.seen / gains)[..., panel.order]
-    mean, error = predicted(seen, looks.weights, past / gap, ahead / gap, panel, sharing)
+    # A steady drift is part of the channel, so its snapshots get back their own phases.
+    newest = snapshots.drift[-1]
+    snapshots = snapshots if is_unsteady else snapshots.divided(newest - snapshots.drift)
+    ls = (snapshots.ls / gains)[..., panel.order]
+    mean, error = predicted(ls, snapshots.weights, past / gap, ahead / gap, panel, sharing)
     mean = panel.restore(mean, len(gains.T)) * gains
 
-    # A slow channel is known better from its window fit than from so few cells of Doppler.
-    held, doubt = _held(record, ahead, steps._replace(rate=0.0, jump=0.0) if is_unsteady else steps)
-    mean, error = held.where((doubt < error)[..., None], mean), doubt.minimum(error)
+    # A slow channel is known better from its window fit than from so few bins of Doppler.
+    held, held_error = _held(
+        record, ahead, steps._replace(rate=0.0, jump=0.0) if is_unsteady else steps
+    )
+    mean, error = held.where((held_error < error)[..., None], mean), held_error.minimum(error)
     if is_unsteady:
         error = error + steps.jump * power(mean).mean(-1) * (ahead > gap / 2)[:, None]
-    factor = radio_factor(newest, looks.seen[0, :, 0])
+    factor = drift_factor(newest, snapshots.ls[0, :, 0])
     return mean * factor[:, None], error * power(factor)
 
 
 def _held(record: Record, ahead: Tensor, steps: _Steps) -> tuple[Tensor, Tensor]:
     """The newest estimate as it turns and fades, and its error."""
-    level = masked_mean(power(record.latest).mean(-1), record.doubt.isfinite())
+    level = masked_mean(power(record.latest).mean(-1), record.error_var.isfinite())
     # A rate that few steps have shown may as well be a jump.
     unsure = steps.jump + 2 * (1 - math.cos(steps.rate * steps.gap)) / max(steps.number, 1) ** 3
     kept = time_correlation((record.spread**2 + unsure / steps.gap**2).sqrt(), ahead)
-    error = record.doubt + (level * (1 - kept**2)).to(record.doubt)[:, None]
+    error = record.error_var + (level * (1 - kept**2)).to(record.error_var)[:, None]
     factor = (kept * phasor(steps.rate * ahead)).to(record.latest.dtype)
     return record.latest * factor[:, None, None], error
 
 
-def _steps(looks: Looks, gap: float, joined: Tensor) -> _Steps:
-    """Only looks that are ``joined`` count: between others, the channel itself has changed."""
+def _steps(snapshots: Snapshots, gap: float, joined: Tensor) -> _Steps:
+    """Only snapshots that are ``joined`` count: between others, the channel itself has changed."""
     both = joined[1:] & joined[:-1]
     if not (count := int(both.sum())):
         return _Steps(0.0, _UNKNOWN_JUMP, _USUAL_GAP, 0)
-    radio, heard = looks.radio, in_span(looks.weights[-1] > 0)
-    steps = radio.diff(dim=0)[both] * radio.new_tensor([0, 1, 1])
-    factors = radio_factor(steps, heard.to(torch.complex128))[:, heard].mean(-1)
-    rates = torch.linspace(-math.pi, math.pi, _RATES, device=radio.device, dtype=radio.dtype) / gap
-    agreement, best = (phasor(-rates[:, None] * looks.times.diff()[both]) @ factors).real.max(0)
+    drift, heard = snapshots.drift, in_span(snapshots.weights[-1] > 0)
+    steps = drift.diff(dim=0)[both] * drift.new_tensor([0, 1, 1])
+    factors = drift_factor(steps, heard.to(torch.complex128))[:, heard].mean(-1)
+    rates = torch.linspace(-math.pi, math.pi, _RATES, device=drift.device, dtype=drift.dtype) / gap
+    agreement, best = (phasor(-rates[:, None] * snapshots.times.diff()[both]) @ factors).real.max(0)
     return _Steps(float(rates[best]), max(0, 2 * (1 - float(agreement) / count)), gap, count)

@@ -1,4 +1,4 @@
-"""From a user's past looks to its channel at later times."""
+"""From a user's past snapshots to its channel at later times."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,12 +13,12 @@ from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.inverses import hermitian_inverse, inverted
 from mimo_torch.numerics.statistics import in_span
 
-TILE = 16  # places; the cost of a delay is cubic in places times looks
+TILE = 16  # places; the cost of a delay is cubic in places times snapshots
 _EDGE_MARGIN = 1.1  # over the largest eigenvalue that noise gives
 _DYNAMIC_RANGE = 1e-4
-_MOST_SAMPLES = 1024  # of looks x antennas, from which the delays are found
+_MOST_SAMPLES = 1024  # of snapshots x antennas, from which the delays are found
 _MOST_PARTS, _NARROWEST = 8, 12  # of the band; carriers
-# The spectrum is a guess too, so what it leaves in doubt is shrunk by this share. On the training
+# The spectrum is a guess too, so what it leaves uncertain is shrunk by this share. On the training
 # channels that costs 1% of the squared error, and saves 7% of the error relative to a fading truth.
 _CAUTION = 0.3
 _BALANCING = 10.0  # times the noise: a weaker polarisation is not raised to the other's power
@@ -46,7 +46,7 @@ class Compressed(NamedTuple):
 
 
 def predicted(
-    seen: Tensor,
+    ls: Tensor,
     weights: Tensor,
     past: Tensor,
     times: Tensor,
@@ -56,32 +56,34 @@ def predicted(
     """The channel ``[times, carriers, antennas]``, and its error ``[times, carriers]``.
 
     Args:
-        seen: complex ``[looks, carriers, antennas]``, of about unit power.
-        weights: ``[looks, carriers]``, their precision.
-        past, times: those of the looks and those wanted, in usual gaps between looks.
+        ls: complex ``[snapshots, carriers, antennas]``, of about unit power.
+        weights: ``[snapshots, carriers]``, their precision.
+        past, times: those of the snapshots and those wanted, in usual gaps between snapshots.
     """
     covered = in_span(weights > 0)
-    level = (power(seen).mean(-1) * covered).sum() / covered.sum()
+    level = (power(ls).mean(-1) * covered).sum() / covered.sum()
     cfr, error = (
-        seen.new_zeros(len(times), *seen.shape[1:]),
-        level.repeat(len(times), seen.shape[1]),
+        ls.new_zeros(len(times), *ls.shape[1:]),
+        level.repeat(len(times), ls.shape[1]),
     )
     for band in _parts(covered):
-        looks = (weights[:, band] > 0).any(-1)
-        if looks.any():
-            found = compressed(seen[looks, band], weights[looks, band], past[looks], panel)
-            spectrum = learned_spectrum(found.past, panel, sharing)
-            gains, variance = extrapolated(found.past, spectrum, panel, times)
+        snapshots = (weights[:, band] > 0).any(-1)
+        if snapshots.any():
+            reduced = compressed(
+                ls[snapshots, band], weights[snapshots, band], past[snapshots], panel
+            )
+            spectrum = learned_spectrum(reduced.past, panel, sharing)
+            gains, variance = extrapolated(reduced.past, spectrum, panel, times)
             gains = gains * (1 - _CAUTION * variance)[:, None, :, None]
-            cfr[:, band], error[:, band] = found.restored(gains, variance**sharing.error_exponent)
+            cfr[:, band], error[:, band] = reduced.restored(gains, variance**sharing.error_exponent)
     return cfr, error
 
 
-def compressed(seen: Tensor, weights: Tensor, times: Tensor, panel: Panel) -> Compressed:
+def compressed(ls: Tensor, weights: Tensor, times: Tensor, panel: Panel) -> Compressed:
     """Onto orthogonal responses that hold the channel, each as narrow in delay as they allow."""
     covered = in_span(weights > 0)
     noise = ((weights > 0) / weights.clamp_min(TINY)).sum() / covered.sum()
-    columns = (seen * covered[..., None]).transpose(0, 1).flatten(1)
+    columns = (ls * covered[..., None]).transpose(0, 1).flatten(1)
     columns = columns[:, :: -(-columns.shape[1] // _MOST_SAMPLES) | 1].to(torch.complex128)
     basis, levels = _principal(columns, noise / covered.to(noise).mean())
     rest = (power(columns).mean() / covered.to(noise).mean() - levels.sum() / len(basis)).to(noise)
@@ -89,22 +91,22 @@ def compressed(seen: Tensor, weights: Tensor, times: Tensor, panel: Panel) -> Co
     # The basis is itself fitted to the noise.
     rest = rest + noise * (len(levels) / columns.shape[1])
     step = basis[:-1].mH @ basis[1:]
-    turn = (step.diagonal() * levels).sum().sgn().conj()
-    rotation = torch.linalg.eigh(((step * turn) - (step * turn).mH) / 2j).eigenvectors
+    mean_phase = (step.diagonal() * levels).sum().sgn().conj()
+    rotation = torch.linalg.eigh(((step * mean_phase) - (step * mean_phase).mH) / 2j).eigenvectors
     basis, levels = basis @ rotation, levels @ power(rotation)
 
-    # Each gain as one look shows it, with the doubt about the others as noise.
+    # Each gain as one snapshot shows it, with the others' errors as noise.
     root = levels.sqrt()
     scaled = basis * root
     weighted = scaled.mH * weights[:, None]
     inverse = hermitian_inverse(weighted @ scaled + torch.ones_like(root).diag())
     undetermined = inverse.diagonal(dim1=-2, dim2=-1).real
     determined = (1 - undetermined).clamp_min(1e-9)
-    gains = inverse @ (weighted @ seen.to(basis.dtype)) / determined[..., None]
+    gains = inverse @ (weighted @ ls.to(basis.dtype)) / determined[..., None]
     gains = gains.unflatten(-1, (panel.tiles, panel.polarisations, -1))
     variance = (undetermined / determined).T
 
-    # Correlated polarisations are two samples of a cell only once they are balanced.
+    # Correlated polarisations are two samples of a bin only once they are balanced.
     rows = (gains * determined[..., None, None, None]).movedim(3, 0).flatten(1)
     shares, directions = torch.linalg.eigh(rows @ rows.mH / rows.shape[1])
     shares = shares.clamp_min(0) + _BALANCING * variance.amin(1).clamp_max(1).mean() + 1e-3
@@ -114,7 +116,7 @@ def compressed(seen: Tensor, weights: Tensor, times: Tensor, panel: Panel) -> Co
     place = torch.arange(len(root), device=root.device, dtype=torch.float32)
     near = (-0.5 * (place[:, None] - place) ** 2).exp()
     past = Past(gains, variance, times, torch.stack([near, torch.ones_like(near)]))
-    return Compressed(past, scaled.to(seen.dtype), mixing.to(seen.dtype), rest)
+    return Compressed(past, scaled.to(ls.dtype), mixing.to(ls.dtype), rest)
 
 
 def _principal(columns: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,7 +132,7 @@ def _principal(columns: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _parts(covered: Tensor) -> list[slice]:
-    """The band, cut where most looks begin or end, as those of a hopping sounding do."""
+    """The band, cut where most snapshots begin or end, as those of a hopping sounding do."""
     changes = (covered[:, 1:] != covered[:, :-1]).sum(0)
     first, last = covered.any(0).nonzero()[[0, -1], 0].tolist()
     cuts = [first, last + 1]

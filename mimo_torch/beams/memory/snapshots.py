@@ -1,6 +1,7 @@
-"""A *look* is one user's channel as one slot shows it, with the noise not yet filtered out.
+"""A *snapshot* is one user's least-squares channel on one slot, with the noise still on it.
 
-Looks are averaged, not estimates: an estimate has dropped the weak paths, which add up over slots.
+Snapshots are averaged, not estimates: an estimate has dropped the weak paths, which add up over
+slots.
 """
 
 import math
@@ -23,40 +24,40 @@ _FINE = 4  # delays a sample, among which a shift is first looked for
 _FEWEST_CARRIERS = 6  # that two responses share, for an alignment
 
 
-class Look(NamedTuple):
+class Snapshot(NamedTuple):
     """The first axis is the users of all trials.
 
     Attributes:
-        seen: complex ``[users, carriers, antennas]``; between the pilots, the estimate.
+        ls: complex ``[users, carriers, antennas]``; between the pilots, the estimate.
         weights: ``[users, carriers]``, its precision.
-        estimate: like ``seen``, the slot's own.
+        estimate: like ``ls``, the slot's own.
         error: ``[users, carriers]``, the variance of that estimate.
         symbol: ``[users]``, the time in the slot that it stands for.
-        course: complex ``[users, symbols, carriers]``, each symbol's common factor on it.
+        trajectory: complex ``[users, symbols, carriers]``, each symbol's common factor on it.
     """
 
-    seen: Tensor
+    ls: Tensor
     weights: Tensor
     estimate: Tensor
     error: Tensor
     symbol: Tensor
-    course: Tensor
+    trajectory: Tensor
 
     @property
     def band(self) -> Tensor:
         """bool ``[users, carriers]``."""
         return in_span(self.weights > 0)
 
-    def divided(self, factor: Tensor) -> "Look":
-        """By complex ``factor [users, carriers]``, which moves into the ``course``."""
+    def divided(self, factor: Tensor) -> "Snapshot":
+        """By complex ``factor [users, carriers]``, which moves into the ``trajectory``."""
         inverse, level = factor.reciprocal()[..., None], power(factor)
-        parts = self.seen * inverse, self.weights * level, self.estimate * inverse
-        return Look(*parts, self.error / level, self.symbol, self.course * factor[:, None])
+        parts = self.ls * inverse, self.weights * level, self.estimate * inverse
+        return Snapshot(*parts, self.error / level, self.symbol, self.trajectory * factor[:, None])
 
 
-def look_at(slot: Slot, estimate: Estimate[Tensor]) -> Look:
+def snapshot_of(slot: Slot, estimate: Estimate[Tensor]) -> Snapshot:
     """The estimate's mean over the slot, plus what its residual shows of each user."""
-    (known, pull), cfr = _known(slot, estimate), estimate.cfr
+    (known, symbol_covariance), cfr = _known(slot, estimate), estimate.cfr
     times = known.any(-1).any(1).any(0).nonzero()[:, 0].tolist()
     energy, noise_var = power(known), estimate.noise_var.mean(1)[:, None, None].clamp_min(TINY)
     shares = energy.sum(-1) / energy.sum((2, 3))[..., None].clamp_min(TINY)
@@ -64,19 +65,25 @@ def look_at(slot: Slot, estimate: Estimate[Tensor]) -> Look:
     middle = cfr.take_along_dim(symbol.round().long()[..., None, None, None], 3)
     level = power(middle).sum(2) * in_span((known != 0).any(2))[:, :, None]
     noise = noise_var / (energy * level).sum((2, 3))[..., None].clamp_min(TINY)
-    course = _course((cfr * middle.conj()).sum(2), level, shares, noise)
+    trajectory = _trajectory((cfr * middle.conj()).sum(2), level, shares, noise)
 
-    cfr, sent = cfr[:, :, :, times], (known * course)[:, :, times]
-    own = torch.einsum("butk,buatk->buka", (shares[..., None] / course)[:, :, times], cfr)
+    cfr, sent = cfr[:, :, :, times], (known * trajectory)[:, :, times]
+    own = torch.einsum("butk,buatk->buka", (shares[..., None] / trajectory)[:, :, times], cfr)
     residual = residual_of(slot.on_symbols(times), cfr, known[:, :, times])
     gradient = torch.einsum("butk,batk->buka", sent.conj(), residual)
-    if pull is not None:  # soft symbols lean towards the noise, and this takes that back out
-        pull = (pull * course.conj()[:, :, None] * course[:, None]).sum(3)
-        gradient = gradient - torch.einsum("buvk,bvka->buka", pull, own)
+    if (
+        symbol_covariance is not None
+    ):  # soft symbols lean towards the noise, and this takes that back out
+        symbol_covariance = (
+            symbol_covariance * trajectory.conj()[:, :, None] * trajectory[:, None]
+        ).sum(3)
+        gradient = gradient - torch.einsum("buvk,bvka->buka", symbol_covariance, own)
     total = power(sent).sum(2)
-    seen = own + gradient / total.clamp_min(TINY)[..., None]
+    ls = own + gradient / total.clamp_min(TINY)[..., None]
     error = torch.einsum("but,butk->buk", shares, estimate.error_var.mean(2))
-    return Look(*(x.flatten(0, 1) for x in (seen, total / noise_var, own, error, symbol, course)))
+    return Snapshot(
+        *(x.flatten(0, 1) for x in (ls, total / noise_var, own, error, symbol, trajectory))
+    )
 
 
 def _known(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor | None]:
@@ -88,8 +95,8 @@ def _known(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor | Non
     return mean.where(slot.is_data, slot.pilots), regression * (variance * slot.is_data)[:, :, None]
 
 
-def _course(products: Tensor, levels: Tensor, shares: Tensor, noise: Tensor) -> Tensor:
-    """The gain, phase and small slope of each symbol that fit ``products = course levels``.
+def _trajectory(products: Tensor, levels: Tensor, shares: Tensor, noise: Tensor) -> Tensor:
+    """The gain, phase and small slope of each symbol that fit ``products = trajectory levels``.
 
     Each of the three is dropped as far as ``noise`` explains its change over the symbols.
     """
@@ -108,22 +115,22 @@ def _course(products: Tensor, levels: Tensor, shares: Tensor, noise: Tensor) -> 
     return gain.exp() * phasor(phase + slope * lever)
 
 
-def radio_factor(radio: Tensor, like: Tensor) -> Tensor:
-    """complex ``[..., carriers]`` of ``radio [..., 3]``: a log gain, a phase and a slope.
+def drift_factor(drift: Tensor, like: Tensor) -> Tensor:
+    """complex ``[..., carriers]`` of ``drift [..., 3]``: a log gain, a phase and a slope.
 
     ``like`` is complex, with the carriers last.
     """
-    gain, phase, slope = radio[..., None].unbind(-2)
+    gain, phase, slope = drift[..., None].unbind(-2)
     return (gain.exp() * phasor(phase + slope * _position(like).double())).to(like.dtype)
 
 
 class Alignment(NamedTuple):
-    """``radio [users, 3]`` takes one response to another; ``apart [users]`` is what it leaves.
+    """``drift [users, 3]`` takes one response to another; ``apart [users]`` is what it leaves.
 
     That is relative to their power. Where they do not ``overlap [users]``, both are 0.
     """
 
-    radio: Tensor
+    drift: Tensor
     apart: Tensor
     overlap: Tensor
 
@@ -143,18 +150,18 @@ def aligned(earlier: Tensor, later: Tensor, band: Tensor) -> Alignment:
         slope = slope + step.clamp(-1, 1)
     total = (products * phasor(-slope[:, None] * place)).sum(-1)
     overlap = (band.sum(-1) >= min(_FEWEST_CARRIERS, band.shape[-1])) & (before * after > 0)
-    radio = torch.stack([(after / before).log() / 2, total.angle(), slope], -1)
+    drift = torch.stack([(after / before).log() / 2, total.angle(), slope], -1)
     apart = 2 * (1 - total.abs() / (before * after).sqrt())
-    return Alignment(radio.where(overlap[:, None], 0), apart.where(overlap, 0), overlap)
+    return Alignment(drift.where(overlap[:, None], 0), apart.where(overlap, 0), overlap)
 
 
-def corrections(seen: Tensor, fitted: Tensor, weights: Tensor) -> Tensor:
-    """``[users, looks, 3]``: the small radio that takes each ``fitted`` look to the one ``seen``.
+def corrections(ls: Tensor, fitted: Tensor, weights: Tensor) -> Tensor:
+    """``[users, snapshots, 3]``: the small drift from each ``fitted`` snapshot to its ``ls``.
 
-    Both are complex ``[users, looks, carriers, antennas]``.
+    Both are complex ``[users, snapshots, carriers, antennas]``.
     """
     level = power(fitted).sum(-1) * weights
-    miss, place = (seen * fitted.conj()).sum(-1) * weights - level, _position(level)
+    miss, place = (ls * fitted.conj()).sum(-1) * weights - level, _position(level)
     centre = masked_mean(place, level)
     lever = place - centre[..., None]
     common = miss.sum(-1) / (level.sum(-1) + _PRIOR_WEIGHT)

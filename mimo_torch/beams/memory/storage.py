@@ -9,10 +9,18 @@ from torch import Tensor
 from mimo_torch.beams.memory.recall import Memory
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.errors import InputError
-from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.batches import map_tensors
 
 FORMAT_VERSION = 1
 _KIND = "mimo_torch.Tracker"
+# The format's keys are fixed, whatever the fields are called.
+_STORED_AS = {
+    "snapshots": "looks",
+    "ls": "seen",
+    "drift": "radio",
+    "bins": "cells",
+    "error_var": "doubt",
+}
 
 
 class Stored(NamedTuple):
@@ -66,7 +74,7 @@ def _template(state: dict[str, Any]) -> Stored:
 
 def _built(template: Any, state: dict[str, Any], name: str = "") -> Any:
     if hasattr(template, "_fields"):
-        names = (f"{name}.{field}".lstrip(".") for field in template._fields)
+        names = (_key(name, field) for field in template._fields)
         return type(template)(*(_built(x, state, n) for x, n in zip(template, names, strict=True)))
     if not isinstance(template, Tensor):
         return type(template)(state[name])
@@ -80,7 +88,7 @@ def _checked(stored: Stored) -> Stored:
     for name, values in _leaves(stored):
         if isinstance(values, Tensor) and values.isnan().any():
             raise ValueError(f"{name} holds NaN")
-    return mapped(Tensor.clone, stored)
+    return map_tensors(Tensor.clone, stored)
 
 
 def _leaves(batch: Any, name: str = "") -> Iterator[tuple[str, Any]]:
@@ -88,4 +96,8 @@ def _leaves(batch: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         yield name, batch
         return
     for field, part in zip(batch._fields, batch, strict=True):
-        yield from _leaves(part, f"{name}.{field}".lstrip("."))
+        yield from _leaves(part, _key(name, field))
+
+
+def _key(parent: str, field: str) -> str:
+    return f"{parent}.{_STORED_AS.get(field, field)}".lstrip(".")

@@ -1,6 +1,6 @@
 """Each antenna's own gain, phase and delay, from the slot itself.
 
-A calibrated array sees a channel in few cells of the beam-delay map. If each cell's power P is
+A calibrated array sees a channel in few bins of the beam-delay map. If each bin's power P is
 free, minus the log likelihood of the antennas' phases and delays is ``sum log(noise + P)``.
 Gauss-Newton steps minimise it, with a Gaussian prior whose variance is learned. They count only if
 they pay for their parameters, by Laplace's approximation. The gains come from the antennas' powers
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.delays.scan import taper
-from mimo_torch.numerics.batches import mapped, updated
+from mimo_torch.numerics.batches import map_tensors, update_trials
 from mimo_torch.numerics.complexmath import TINY, phasor, power
 from mimo_torch.numerics.statistics import RARE, chance_level, circular_mean, median
 
@@ -24,10 +24,10 @@ _DELAYS = 32  # of each user, around its strongest ones
 _USERS = 4
 _FIRST_STEPS, _FURTHER_STEPS = 4, 8  # a search goes on only if the first have found some gain
 _FINE = 8  # steps a sample of the first guess of a delay
-_DYNAMIC_RANGE = 1e-3  # of the strongest cell; the sidelobes of a beam are no weaker
+_DYNAMIC_RANGE = 1e-3  # of the strongest bin; the sidelobes of a beam are no weaker
 _FIRST_VARIANCES = (0.3, 0.3)  # of the phase, and of the slope across the grid
 _LEAST_VARIANCE = 1e-6
-_PRICE = 1.5  # nats an antenna, beyond Laplace's: the cells' powers are fitted too
+_PRICE = 1.5  # nats an antenna, beyond Laplace's: the bins' powers are fitted too
 _PROMISE = 1.0  # nats an antenna, which a first step has to gain for the search to go on
 _CLEAR = 10.0  # times the noise, from which a delay shows the gains
 _SHARED_DELAYS = 2.0
@@ -38,11 +38,11 @@ _LEAST_DETERMINED, _MOST_VARIANCE = 0.01, 1e4
 class Calibration(NamedTuple):
     """``values [trials, 3, antennas]``: the log gain, the phase, and the slope across the grid.
 
-    ``doubt [trials]`` is the relative squared error that their fit adds.
+    ``error_var [trials]`` is the relative squared error that their fit adds.
     """
 
     values: Tensor
-    doubt: Tensor
+    error_var: Tensor
 
     def factor(self, carriers: int, dtype: torch.dtype) -> Tensor:
         """complex ``[trials, carriers, antennas]``."""
@@ -62,9 +62,9 @@ class _Rows(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """What was ``found``, and its ``misfit`` with the price of its parameters."""
+    """What was ``calibration``, and its ``misfit`` with the price of its parameters."""
 
-    found: Calibration
+    calibration: Calibration
     misfit: Tensor
 
 
@@ -88,19 +88,23 @@ def calibration_of(responses: Tensor, band: Tensor, noise_var: Tensor, panel: Pa
     promise = _refined(rows, none, panel, 1)[1].minimum(misfits[:, 1:].amin(1))
 
     def searched(last: _Search, rows: _Rows, steps: int) -> _Search:
-        every = mapped(lambda part: part.repeat_interleave(starts.shape[1], 0), rows)
-        found = _refined(every, last.found.values.flatten(0, 1), panel, steps)
-        return mapped(lambda part: part.unflatten(0, last.misfit.shape), found)
+        every = map_tensors(lambda part: part.repeat_interleave(starts.shape[1], 0), rows)
+        refined = _refined(every, last.calibration.values.flatten(0, 1), panel, steps)
+        return map_tensors(lambda part: part.unflatten(0, last.misfit.shape), refined)
 
     search = _Search(Calibration(starts, 0 * misfits), misfits + math.inf)
-    search = updated(promise < bar - _PROMISE * antennas, searched, search, rows, _FIRST_STEPS)
-    search = updated(search.misfit.amin(1) < bar, searched, search, rows, _FURTHER_STEPS)
+    search = update_trials(
+        promise < bar - _PROMISE * antennas, searched, search, rows, _FIRST_STEPS
+    )
+    search = update_trials(search.misfit.amin(1) < bar, searched, search, rows, _FURTHER_STEPS)
     misfit, best = search.misfit.min(1)
-    values, doubt = (
-        part[torch.arange(len(best), device=best.device), best] for part in search.found
+    values, error_var = (
+        part[torch.arange(len(best), device=best.device), best] for part in search.calibration
     )
     pays = misfit + _PRICE * antennas < bar
-    return Calibration(torch.cat([gains[:, None], values * pays[:, None, None]], 1), doubt * pays)
+    return Calibration(
+        torch.cat([gains[:, None], values * pays[:, None, None]], 1), error_var * pays
+    )
 
 
 def _gains(rows: _Rows, panel: Panel) -> Tensor:
@@ -185,18 +189,18 @@ def _aligned(rows: _Rows, values: Tensor) -> Tensor:
 
 
 def _misfit(rows: _Rows, values: Tensor, panel: Panel) -> tuple[Tensor, Tensor, Tensor]:
-    """``[trials]`` in nats; the corrected responses; and the weight of each cell's power in it."""
+    """``[trials]`` in nats; the corrected responses; and the weight of each bin's power in it."""
     corrected = _corrected(rows, values)
     taps = torch.fft.ifft(corrected, dim=2).unflatten(-1, (panel.copies, -1))
-    cells = power(panel.to_beams(taps)).mean(3)
+    bins = power(panel.to_beams(taps)).mean(3)
     floor = (
         (panel.places * rows.noise[..., None, None, None])
-        .maximum(_DYNAMIC_RANGE * cells.amax((2, 3, 4), keepdim=True))
+        .maximum(_DYNAMIC_RANGE * bins.amax((2, 3, 4), keepdim=True))
         .clamp_min(TINY)
     )
-    share = (panel.places / cells[0, 0, 0].numel() / rows.redundancy)[..., None, None, None]
-    misfit = panel.copies * (share * (cells / floor + 1).log()).sum((1, 2, 3, 4))
-    return misfit, corrected, share / (cells + floor)
+    share = (panel.places / bins[0, 0, 0].numel() / rows.redundancy)[..., None, None, None]
+    misfit = panel.copies * (share * (bins / floor + 1).log()).sum((1, 2, 3, 4))
+    return misfit, corrected, share / (bins + floor)
 
 
 def _refined(rows: _Rows, values: Tensor, panel: Panel, steps: int) -> _Search:
@@ -216,12 +220,12 @@ def _refined(rows: _Rows, values: Tensor, panel: Panel, steps: int) -> _Search:
             + antennas * variance.log().sum(-1) / 2
         )
         price = price + ((values**2).sum(-1) / variance).sum(-1) / 2
-        doubt = covariance.diagonal(dim1=-2, dim2=-1).unflatten(2, (2, -1)).mean((1, 3))
-        determined = (1 - doubt / variance).clamp_min(_LEAST_DETERMINED)
+        posterior_var = covariance.diagonal(dim1=-2, dim2=-1).unflatten(2, (2, -1)).mean((1, 3))
+        determined = (1 - posterior_var / variance).clamp_min(_LEAST_DETERMINED)
         variance = ((values**2).mean(-1) / determined).clamp(_LEAST_VARIANCE, _MOST_VARIANCE)
     strength = (power(rows.responses).mean((2, 3)) / rows.noise.clamp_min(TINY)).sum(1)
-    found = Calibration(values, determined.sum(-1) / 2 / strength.clamp_min(1))
-    return _Search(found, (_misfit(rows, values, panel)[0] + price).nan_to_num(math.inf))
+    calibration = Calibration(values, determined.sum(-1) / 2 / strength.clamp_min(1))
+    return _Search(calibration, (_misfit(rows, values, panel)[0] + price).nan_to_num(math.inf))
 
 
 def _normal_equations(corrected: Tensor, weights: Tensor, panel: Panel) -> tuple[Tensor, Tensor]:

@@ -11,17 +11,17 @@ from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import in_span
 
 _MOST_DELAYS = 1024
-_MANY_CELLS = 160  # a resolution cell gets two delays; past this many cells, one and a third
-_FEW_CELLS, _FEW_CELLS_IN_NOISE = 16, 4  # with fewer, a cell gets four delays
+_MANY_RESOLVABLE = 160  # a resolution bin gets two delays; past this many, one and a third
+_FEW_RESOLVABLE, _FEW_RESOLVABLE_IN_NOISE = 16, 4  # with fewer, a bin gets four delays
 _NOISY_SNR = 3.0  # below it, noise hides most of what a coarser grid misses at the band's edges
 _CLEAR_SNR = 150.0  # from it on, paths too weak for a scan of few pilots still matter
-_MARGIN = 1.1  # cells around what was found
-_FILLED = 72  # cells; a shorter stretch is tried whole, for the weak paths in it
-_SCARCE_PILOTS = 65  # fewer, if they are also fewer than the cells allowed, are scarce
+_MARGIN = 1.1  # resolution bins around what was found
+_FILLED = 72  # resolution bins; a shorter stretch is tried whole, for the weak paths in it
+_SCARCE_PILOTS = 65  # fewer, if they are also fewer than the resolution bins allowed, are scarce
 _SCARCE_SHARE = 0.75
 _ADJACENT = 0.1  # the squared coherence from which two delays can share a path
 _LEAST_LEFT = 0.02  # of the power of a delay that gave its share to a neighbour
-_TAIL = 48  # cells after the first path, in which weak ones are then looked for
+_TAIL = 48  # resolution bins after the first path, in which weak ones are then looked for
 # Times the grid's spacing: such delays are neighbours. On a fine grid a path can lie on every
 # second delay, but only many antennas can tell that from two paths.
 _BESIDE, _WIDELY_BESIDE = 1.5, 2.5
@@ -29,47 +29,49 @@ MANY_ANTENNAS = 16  # with fewer, paths fade and agree by chance
 
 
 def choose_delays(
-    found: Tensor, allowed: Tensor, weights: Tensor, fill: bool, snr: Tensor
+    profile: Tensor, allowed: Tensor, weights: Tensor, fill: bool, snr: Tensor
 ) -> tuple[Delays, Tensor]:
-    """A grid over the ``found [trials, users, STEPS carriers]`` power, and that power on it.
+    """A grid over the ``profile [trials, users, STEPS carriers]`` power, and that power on it.
 
     ``fill`` adds the delays in between. With scarce pilots a scan cannot tell a weak path from
     the sidelobes, so a user with a high ``snr [trials, users]`` is always filled, and finely.
     A short span is laid finely too: its few delays must carry the response out to the band's edges.
     """
-    users, size = found.shape[1:]
-    found, allowed, heard = (part.flatten(0, 1) for part in (found, allowed, weights > 0))
+    users, size = profile.shape[1:]
+    profile, allowed, heard = (part.flatten(0, 1) for part in (profile, allowed, weights > 0))
     span = in_span(heard).sum(-1)
-    cell = (size / span.clamp_min(1)).clamp_max(size / 8)[:, None]  # one resolution cell, in steps
-    place = torch.arange(size, device=found.device)
-    found = found * allowed
-    nothing = (found.sum(-1, keepdim=True) == 0) & (
+    resolution = (size / span.clamp_min(1)).clamp_max(size / 8)[:, None]  # in steps
+    place = torch.arange(size, device=profile.device)
+    profile = profile * allowed
+    nothing = (profile.sum(-1, keepdim=True) == 0) & (
         place == allowed.byte().argmax(-1, keepdim=True)
     )
-    found = found + TINY * nothing
+    profile = profile + TINY * nothing
 
-    start = after_gap(found)
-    first, last = (STEPS * end[:, None] for end in extent(found, start))
+    start = after_gap(profile)
+    first, last = (STEPS * end[:, None] for end in extent(profile, start))
     delay = STEPS * signed_delays(start, size // STEPS)
     count = heard.sum(-1, keepdim=True)
-    scarce = count < (_SCARCE_SHARE * allowed.sum(-1, keepdim=True) / cell).clamp_max(
+    scarce = count < (_SCARCE_SHARE * allowed.sum(-1, keepdim=True) / resolution).clamp_max(
         _SCARCE_PILOTS
     )
     snr = snr.view(-1, 1)
     thorough = scarce & (snr > _CLEAR_SNR)
-    last = last.maximum(first + _TAIL * cell).where(thorough, last)
-    first = first - 2 * cell * thorough
-    inside = (delay >= first) & (delay <= last + 2 * cell) & (last - first < _FILLED * cell)
-    inside = (inside | (allowed.sum(-1, keepdim=True) <= _FILLED * cell)) & (thorough | fill)
-    wanted = (inside | (_window_sum((found > 0).to(found), _MARGIN * cell) > 0)) & allowed
-    cells = wanted.sum(-1, keepdim=True) / cell
-    is_short = cells < torch.where(snr > _NOISY_SNR, _FEW_CELLS, _FEW_CELLS_IN_NOISE)
-    is_fine = is_short | (scarce & (cells <= _FILLED + 8))
-    quarters = (2 + (cells > _MANY_CELLS).long()).where(~is_fine, 1)
-    step = (cell * quarters / 4 + 0.1).long().clamp_min(1)
+    last = last.maximum(first + _TAIL * resolution).where(thorough, last)
+    first = first - 2 * resolution * thorough
+    inside = (
+        (delay >= first) & (delay <= last + 2 * resolution) & (last - first < _FILLED * resolution)
+    )
+    inside = (inside | (allowed.sum(-1, keepdim=True) <= _FILLED * resolution)) & (thorough | fill)
+    wanted = (inside | (_window_sum((profile > 0).to(profile), _MARGIN * resolution) > 0)) & allowed
+    resolvable = wanted.sum(-1, keepdim=True) / resolution
+    is_short = resolvable < torch.where(snr > _NOISY_SNR, _FEW_RESOLVABLE, _FEW_RESOLVABLE_IN_NOISE)
+    is_fine = is_short | (scarce & (resolvable <= _FILLED + 8))
+    quarters = (2 + (resolvable > _MANY_RESOLVABLE).long()).where(~is_fine, 1)
+    step = (resolution * quarters / 4 + 0.1).long().clamp_min(1)
     wanted &= delay.long() % step == 0
 
-    level = _window_sum(found, step / 2) * (step / (2 * (step // 2) + 1))
+    level = _window_sum(profile, step / 2) * (step / (2 * (step // 2) + 1))
     most = min(int(wanted.sum(-1).max()), _MOST_DELAYS)
     steps = (level + TINY).where(wanted, -1).topk(max(most, 1)).indices
     steps = (steps + size * ~wanted.gather(-1, steps)).sort().values

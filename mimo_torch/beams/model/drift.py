@@ -1,17 +1,17 @@
-"""Each user's radio in the beam fit: its first guess, and its update from a fit."""
+"""Each user's drift in the beam fit: its first guess, and its update from a fit."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from mimo_torch.beams.model.motion import common_course, common_parts
+from mimo_torch.beams.model.motion import common_parts, common_trajectory
 from mimo_torch.beams.physics import normal_equations
 from mimo_torch.beams.state import Problem, State
-from mimo_torch.delays.window import sampled
-from mimo_torch.drift.model import GAIN, PHASE, Radio, Readings, band_width, tracked
+from mimo_torch.delays.window import antenna_sample
+from mimo_torch.drift.model import GAIN, PHASE, Drift, Readings, band_width, smooth_drift
 from mimo_torch.drift.readings import pilot_readings
-from mimo_torch.drift.unwrapping import unwrapped
+from mimo_torch.drift.unwrapping import unwrap_phases
 from mimo_torch.numerics.complexmath import TINY, mean_power, power
 from mimo_torch.numerics.statistics import masked_mean, masked_quantile
 from mimo_torch.ofdm.inputs import holds
@@ -20,18 +20,18 @@ _USUAL_DELAY, _USUAL_WIDTH = 1 / 16, 1 / 4  # of the pilots' period
 _QUIET = 0.3  # the quantile of a delay spectrum that stands for its noise
 
 
-def first_radio(problem: Problem, sent: Tensor) -> Radio:
+def first_drift(problem: Problem, sent: Tensor) -> Drift:
     """The phase of each symbol of the dense pilots ``sent``, so that they add up in a scan.
 
     It is that of the principal component of the symbols' delay spectra. Delays near zero count
     most, which keeps out a partner's cover code, and settles the alias of staggered pilots.
     """
-    radio, times = Radio.ideal(problem.groups, problem.slot.y.shape[2]), problem.pilots.times
+    drift, times = Drift.ideal(problem.groups, problem.slot.y.shape[2]), problem.pilots.times
     used = (sent != 0).any(-1).any(1).any(0).nonzero()[:, 0].tolist()
     if len(used) < 2:
-        return radio
+        return drift
     y, carriers, chosen = (
-        sampled(problem.pilots.y[:, :, used], 3),
+        antenna_sample(problem.pilots.y[:, :, used], 3),
         sent.shape[1],
         [times[n] for n in used],
     )
@@ -47,52 +47,52 @@ def first_radio(problem: Problem, sent: Tensor) -> Radio:
     rows = (spectra * weight.sqrt()[:, :, None, :, None]).flatten(3)
     vector = torch.linalg.eigh((rows @ rows.mH).to(torch.complex128)).eigenvectors[..., -1]
     reference = vector.gather(-1, power(vector).argmax(-1, keepdim=True))
-    values = radio.values.clone()
+    values = drift.values.clone()
     values[:, :, PHASE, chosen] = (vector * reference.conj()).angle()
-    return radio._replace(values=values)
+    return drift._replace(values=values)
 
 
-def course_of(problem: Problem, state: State) -> Tensor:
-    """``[trials, users, 3, symbols]``: the radio's values as the state's channel has them."""
+def trajectory_of(problem: Problem, state: State) -> Tensor:
+    """``[trials, users, 3, symbols]``: the drift's values as the state's channel has them."""
     assert state.channel is not None
     channel, weights = state.channel, problem.slot.is_sent.any(2).to(problem.frequency)
     coefficients = common_parts(
         state.noise.whitened(channel.responses), weights, problem.frequency
     )[0]
-    return channel.radio.values + common_course(coefficients, channel.shapes)
+    return channel.drift.values + common_trajectory(coefficients, channel.shapes)
 
 
-def followed(problem: Problem, state: State, data: Readings | None = None) -> State:
-    """With the radio that the pilots show, and the ``data``; its channel turns with it.
+def update_drift(problem: Problem, state: State, data: Readings | None = None) -> State:
+    """With the drift that the pilots show, and the ``data``; its channel turns with it.
 
-    The ``data`` are readings of the whole course, not of what the channel misses.
+    The ``data`` are readings of the whole trajectory, not of what the channel misses.
     """
     if problem.slot.y.shape[2] == 1:
         return state
     assert state.channel is not None
-    channel, course = state.channel, course_of(problem, state)
-    pilots = _read_pilots(problem, state, course)
+    channel, trajectory = state.channel, trajectory_of(problem, state)
+    pilots = _read_pilots(problem, state, trajectory)
     # A cover code in time makes a pair of symbols one reading.
     second = problem.paired[:, :, None]
     first = second.roll(-1, -1)
     step = (pilots.values.roll(-1, -1) - pilots.values + torch.pi) % (2 * torch.pi) - torch.pi
     pilots = Readings(pilots.values + first * step / 2, pilots.precision * ~second)
-    pilots, data, ambiguity = unwrapped(pilots, data)
+    pilots, data, ambiguity = unwrap_phases(pilots, data)
     width = band_width(problem.frequency, problem.slot.is_sent)
-    radio, total = tracked(pilots, data, state.spread, width, problem.frequency.shape[-1])
+    drift, total = smooth_drift(pilots, data, state.spread, width, problem.frequency.shape[-1])
     # A constant belongs to the paths, which keep their gains and delays.
     weights = pilots.precision[:, :, PHASE, None] + TINY
-    change = total - course
+    change = total - trajectory
     # The pilots are a little stronger than an estimate that has been shrunk, and that is no gain.
     change[:, :, GAIN] -= masked_mean(change[:, :, GAIN], weights[:, :, 0])[..., None]
-    moved = channel.radio.values + change
-    radio = radio._replace(
-        variance=radio.variance + ambiguity,
-        values=radio.values
-        + ((moved - radio.values) * weights).sum(-1, True) / weights.sum(-1, True),
+    moved = channel.drift.values + change
+    drift = drift._replace(
+        variance=drift.variance + ambiguity,
+        values=drift.values
+        + ((moved - drift.values) * weights).sum(-1, True) / weights.sum(-1, True),
     )
-    channel = channel._replace(radio=radio._replace(values=moved))
-    return replace(state, radio=radio, channel=channel.with_radio_error(problem, state.noise))
+    channel = channel._replace(drift=drift._replace(values=moved))
+    return replace(state, drift=drift, channel=channel.with_drift_error(problem, state.noise))
 
 
 def _by_pairs(spectra: Tensor, second: Tensor) -> Tensor:
@@ -103,10 +103,10 @@ def _by_pairs(spectra: Tensor, second: Tensor) -> Tensor:
     return spectra + second * spectra.roll(1, 2) + second.roll(-1, 2) * spectra.roll(-1, 2)
 
 
-def _read_pilots(problem: Problem, state: State, course: Tensor) -> Readings:
+def _read_pilots(problem: Problem, state: State, trajectory: Tensor) -> Readings:
     """Dense pilots are read against the whole channel, as the data are, so that the two agree.
 
-    Tracking pilots are read against the first mode: the others may hold some of the radio there.
+    Tracking pilots are read against the first mode: the others may hold some of the drift there.
     """
     assert state.channel is not None
     channel, pilots, noise, times = state.channel, state.pilots, state.noise, state.pilots.times
@@ -114,12 +114,12 @@ def _read_pilots(problem: Problem, state: State, course: Tensor) -> Readings:
     first = (torch.arange(shapes.shape[-1], device=shapes.device) == 0).to(shapes)
     shapes = shapes.where(is_dense[..., None], first)[:, :, times]
     sent, responses = pilots.sent.permute(0, 3, 2, 1), noise.whitened(channel.responses)
-    factor = sent * channel.radio.factor(problem.frequency, times)
+    factor = sent * channel.drift.factor(problem.frequency, times)
     gram, matched = normal_equations(noise.whitened(pilots.y), responses, shapes, factor)
-    error = channel.errors._replace(radio=None).total()[:, :, times]
+    error = channel.errors._replace(drift=None).total()[:, :, times]
     levels = mean_power(responses[:, :, :, 1:]).permute(0, 2, 3, 1)
     error = error + channel.shapes[:, :, times, 1:].to(error) ** 2 @ levels
     distortion = (error * power(sent)).sum(1) + noise.level[:, None, None].to(error)
-    found = pilot_readings(gram / distortion, matched / distortion, problem.frequency)
-    found = found.on_symbols(times, problem.slot.y.shape[2]).to(sent.device)
-    return found.on_top_of(course.where(is_dense[:, :, None], channel.radio.values))
+    readings = pilot_readings(gram / distortion, matched / distortion, problem.frequency)
+    readings = readings.on_symbols(times, problem.slot.y.shape[2]).to(sent.device)
+    return readings.on_top_of(trajectory.where(is_dense[:, :, None], channel.drift.values))

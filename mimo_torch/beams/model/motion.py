@@ -2,7 +2,7 @@
 
 The correlation over t symbols is ``exp(-(spread t)^2 / 2)``, in radians a symbol. Its
 eigenfunctions, weighted by what is known on each symbol, are the *modes*: the channel is the
-radio's factor times ``sum_j shape_j(t) H_j``, with independent ``H_j`` that share one prior.
+drift's factor times ``sum_j shape_j(t) H_j``, with independent ``H_j`` that share one prior.
 """
 
 from typing import NamedTuple
@@ -21,8 +21,8 @@ MOST_MODES = 5
 _WORTHWHILE = 0.03  # a mode is fitted if the strongest delay has this SNR in it
 _RESOLUTION = 1e-10  # of an eigenvalue
 _PRIOR_SAMPLES = 2.0  # a few samples that show no motion do not rule it out
-_LEAST_OWN = 0.01  # of the second mode, the share that is not the radio's
-_LEAST_GAIN = 0.3  # of the modes' common factor; with less, they say nothing of the radio
+_LEAST_OWN = 0.01  # of the second mode, the share that is not the drift's
+_LEAST_GAIN = 0.3  # of the modes' common factor; with less, they say nothing of the drift
 
 
 class Modes(NamedTuple):
@@ -103,7 +103,7 @@ def common_parts(responses: Tensor, weights: Tensor, frequency: Tensor) -> tuple
 
     Returns:
         The two coefficients, complex ``[trials, users, 2, modes]``, and the share of each mode's
-        energy that a radio cannot explain.
+        energy that a drift cannot explain.
     """
     products = (responses[:, :, :, :1].conj() * responses).sum(-1).transpose(1, 2) * weights[
         ..., None
@@ -118,29 +118,34 @@ def common_parts(responses: Tensor, weights: Tensor, frequency: Tensor) -> tuple
     return coefficients, 1 - (explained * norms).sum(2) / total
 
 
-def common_course(coefficients: Tensor, shapes: Tensor) -> Tensor:
-    """``[trials, users, 3, symbols]``: what the modes hold of a radio's values."""
+def common_trajectory(coefficients: Tensor, shapes: Tensor) -> Tensor:
+    """``[trials, users, 3, symbols]``: what the modes hold of a drift's values."""
     factor, slope = (coefficients.to(torch.complex128) @ shapes.mT.to(torch.complex128)).unbind(2)
     size = factor.abs().clamp_min(_LEAST_GAIN)
     return torch.stack([size.log(), factor.angle(), (slope * factor.conj()).imag / size**2], 2)
 
 
 def learned_spread(
-    spread: Tensor, modes: Modes, own: Tensor, surprise: Tensor, paths: Tensor, count: Tensor
+    spread: Tensor, modes: Modes, own: Tensor, energy_ratio: Tensor, paths: Tensor, count: Tensor
 ) -> Tensor:
     """One update from a fit.
 
     Args:
-        own: ``[trials, users, modes]``, the share of each one's energy that is not a radio's.
-        surprise: likewise, its energy over what the prior expects.
+        own: ``[trials, users, modes]``, the share of each one's energy that is not a drift's.
+        energy_ratio: likewise, its energy over what the prior expects.
         paths: ``[trials, users]``, the effective number of the channel's independent dimensions.
         count: likewise, that of the new samples of its motion.
     """
-    if surprise.shape[-1] == 1:
+    if energy_ratio.shape[-1] == 1:
         return spread
-    # Motion looks like a radio in one and a half dimensions, which is all of a single path's.
+    # Motion looks like a drift in one and a half dimensions, which is all of a single path's.
     usual = (1 - 1 / paths) * (1 - 1 / (2 * paths)) + _LEAST_OWN
-    ratio = surprise[..., 1] * (own[..., 1] + _LEAST_OWN) / usual / surprise[..., 0].clamp_min(TINY)
+    ratio = (
+        energy_ratio[..., 1]
+        * (own[..., 1] + _LEAST_OWN)
+        / usual
+        / energy_ratio[..., 0].clamp_min(TINY)
+    )
     ratio = ratio ** (count / (count + _PRIOR_SAMPLES * (ratio < 1)).clamp_min(TINY))
     return (
         (spread * ratio.sqrt())

@@ -74,19 +74,23 @@ class Noise(NamedTuple):
 
 
 def learned_noise(
-    residual: Tensor, free: Tensor, tiles: int, floor: Tensor, alive: Tensor
+    residual: Tensor, free: Tensor, tiles: int, noise_floor: Tensor, alive: Tensor
 ) -> Noise:
     """From ``residual [trials, rows, antennas]``, which has ``free [trials]`` degrees of freedom.
 
-    ``floor [trials, antennas]`` is the least variance at each antenna that is ``alive``.
+    ``noise_floor [trials, antennas]`` is the least variance at each antenna that is ``alive``.
     """
-    floor, free = floor.double(), free.double().clamp_min(0.5)
-    least = masked_quantile(floor, alive, 0.5).clamp_min(TINY)
+    noise_floor, free = noise_floor.double(), free.double().clamp_min(0.5)
+    least = masked_quantile(noise_floor, alive, 0.5).clamp_min(TINY)
     variance = power(residual).sum(1).double() / free[:, None]
     usual = masked_quantile(variance, alive, 0.5).maximum(least)
     # Single antennas first: a diagonal needs far fewer samples than a direction.
     loud = variance > _LOUD * usual * chance_level(free[:, None], RARE)
-    ratio = (variance / usual).where(loud, 1).maximum((floor / usual).where(floor > 2 * least, 1))
+    ratio = (
+        (variance / usual)
+        .where(loud, 1)
+        .maximum((noise_floor / usual).where(noise_floor > 2 * least, 1))
+    )
     scaled = residual * ratio.rsqrt().to(residual.real)[:, None]
     by_tile = scaled.unflatten(-1, (tiles, -1)).transpose(1, 2)
     covariance = (by_tile.mT @ by_tile.conj()).to(torch.complex128) / free[:, None, None, None]

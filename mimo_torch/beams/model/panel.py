@@ -56,7 +56,7 @@ class Panel:
 
     @property
     def copies(self) -> int:
-        """How many samples of each cell the array gives."""
+        """How many samples of each bin the array gives."""
         return self.tiles * self.polarisations
 
     @property
@@ -71,17 +71,17 @@ class Panel:
         ones = torch.ones_like(self.order)
         return total / ones.new_zeros(antennas).index_add_(0, self.order, ones)
 
-    def covariance(self, cells: Tensor) -> Tensor:
+    def covariance(self, bins: Tensor) -> Tensor:
         """``sum_b cells_b a_b a_b^H``: ``[..., *beams]`` to ``[..., places, places]``."""
-        lags = torch.fft.fft2(cells.double()).flatten(-2)
+        lags = torch.fft.fft2(bins.double()).flatten(-2)
         return lags.index_select(-1, self.lags()).unflatten(-1, (self.places, self.places))
 
-    def shifted_covariance(self, cells: Tensor, shifts: Tensor) -> Tensor:
-        """The same for each of ``cells [entries, maps, *beams]``, with beams off their grid.
+    def shifted_covariance(self, bins: Tensor, shifts: Tensor) -> Tensor:
+        """The same for each of ``bins [entries, maps, *beams]``, with beams off their grid.
 
         ``shifts [entries, 2, *beams]`` moves each one along the rows and the columns, in beams.
         """
-        device, phases = cells.device, []
+        device, phases = bins.device, []
         for axis, (side, count) in enumerate(zip(self.shape, self.beams, strict=True)):
             beam = torch.arange(count, device=device).view(-1, *[1] * (1 - axis))
             angle = (beam + shifts[:, axis].double()).flatten(1) * (-2 * math.pi / count)
@@ -89,8 +89,8 @@ class Panel:
                 phasor(torch.arange(1 - side, side, device=device)[:, None] * angle[:, None])
             )
         down, across = phases[0][:, self.shape[0] - 1 :], phases[1]
-        half = (down[:, None] * cells.flatten(2)[:, :, None]).flatten(1, 2) @ across.mT
-        half = half.view(*cells.shape[:2], -1)[..., self.shape[1] - 1 :]
+        half = (down[:, None] * bins.flatten(2)[:, :, None]).flatten(1, 2) @ across.mT
+        half = half.view(*bins.shape[:2], -1)[..., self.shape[1] - 1 :]
         # With the lags in reading order, the earlier ones mirror the later.
         lags = torch.cat([half[..., 1:].flip(-1).conj(), half], -1)
         place = torch.arange(self.places, device=device)

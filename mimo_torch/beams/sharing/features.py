@@ -17,7 +17,7 @@ _BEAMS = (-2, -1)
 class Polarisations(NamedTuple):
     """The Stokes vectors of ever wider pools, each ``[3 or 0, trials, users, delays, *beams]``.
 
-    The last two are both of the whole user: one counts all sure cells alike, one by their power.
+    The last two are both of the whole user: one counts all sure bins alike, one by their power.
     """
 
     own: Tensor
@@ -29,11 +29,11 @@ class Polarisations(NamedTuple):
 
     @classmethod
     def of(cls, prior: Prior, pools: Pools, graph: Neighbours) -> Self:
-        own = torch.cat([pools.both[:1], pools.stokes.movedim(-3, 0) * prior.cells])
+        own = torch.cat([pools.both[:1], pools.stokes.movedim(-3, 0) * prior.bins])
         if len(own) == 1:
             return cls(*[own[:0, :, :, :1, :1, :1]] * len(cls._fields))
         sure = own * pools.certainty.detach()
-        of_delay, strong = _total(sure), _total(own * prior.cells.detach())
+        of_delay, strong = _total(sure), _total(own * prior.bins.detach())
         pooled = (
             own,
             _over_delays(graph.overlap, blurred(own)),
@@ -46,14 +46,14 @@ class Polarisations(NamedTuple):
 def features(
     prior: Prior, pools: Pools, stokes: Polarisations, graph: Neighbours
 ) -> list[list[Tensor]]:
-    """Of each cell, of each direction over all delays, and of each delay.
+    """Of each bin, of each direction over all delays, and of each delay.
 
     Each broadcasts to ``[trials, users, delays, *beams]``.
     """
     earlier = graph.steering.delays.apart(graph.steering.size) < 0
     own, near, direction, delay, user, strongest = stokes
     return [
-        _of_cell(prior, pools, graph, earlier)
+        _of_bin(prior, pools, graph, earlier)
         + _agreements((own, user), (near, user), (own, near), (near, near)),
         _of_direction(pools) + _agreements((direction, user), (direction, direction)),
         _of_delay(prior, pools, graph, earlier)
@@ -62,16 +62,14 @@ def features(
 
 
 def leanings(prior: Prior, graph: Neighbours) -> Tensor:
-    """``[3, 2, trials, users, delays, *beams]``: from each cell to the power around it, in beams.
+    """``[3, 2, trials, users, delays, *beams]``: from each bin to the power around it, in beams.
 
     That is along the rows and the columns, on the same line, nearby, and over the whole map.
     """
     by_axis = []
     for axis, other in (_BEAMS, _BEAMS[::-1]):
-        near = _over_delays(graph.overlap, prior.cells + adjacent(prior.cells, other))
-        pools = torch.broadcast_tensors(
-            prior.cells, near, prior.cells.sum((-3, other), keepdim=True)
-        )
+        near = _over_delays(graph.overlap, prior.bins + adjacent(prior.bins, other))
+        pools = torch.broadcast_tensors(prior.bins, near, prior.bins.sum((-3, other), keepdim=True))
         level = torch.stack(pools)
         after, before = level.roll(-1, axis), level.roll(1, axis)
         by_axis.append((after - before) / (after + before + level + 1e-15))
@@ -87,9 +85,9 @@ def adjacent(values: Tensor, axis: int) -> Tensor:
     return (values.roll(1, axis) + values.roll(-1, axis)) / 2
 
 
-def _of_cell(prior: Prior, pools: Pools, graph: Neighbours, earlier: Tensor) -> list[Tensor]:
-    cells, determined = prior.cells, pools.both[1]
-    of_direction, precision = determined.sum(-3, keepdim=True), determined / (cells + 1e-20)
+def _of_bin(prior: Prior, pools: Pools, graph: Neighbours, earlier: Tensor) -> list[Tensor]:
+    bins, determined = prior.bins, pools.both[1]
+    of_direction, precision = determined.sum(-3, keepdim=True), determined / (bins + 1e-20)
     separable = of_direction * _total(determined) / (_total(of_direction) + 1e-20)
     return [
         pools.own,
@@ -99,9 +97,9 @@ def _of_cell(prior: Prior, pools: Pools, graph: Neighbours, earlier: Tensor) -> 
         log_ratio(_over_delays(graph.overlap, pools.both)),
         *(log_ratio(pools.both.sum(axis, keepdim=True)) for axis in _BEAMS),
         2 * pools.certainty - 1,
-        _relative(determined * _beams_a_place(cells, graph), 0.1),
-        _relative(cells, cells.mean(_BEAMS, keepdim=True)),
-        _relative(determined, _total(cells) * precision.amax(_BEAMS, keepdim=True)),
+        _relative(determined * _beams_a_place(bins, graph), 0.1),
+        _relative(bins, bins.mean(_BEAMS, keepdim=True)),
+        _relative(determined, _total(bins) * precision.amax(_BEAMS, keepdim=True)),
         _relative(separable, determined),
         2 * _relative(precision * pools.own.exp(), precision.mean(_BEAMS, keepdim=True)),
         2 * _relative(pools.near[1], determined),
@@ -137,7 +135,7 @@ def _of_delay(prior: Prior, pools: Pools, graph: Neighbours, earlier: Tensor) ->
         2 * log_ratio(both),
         2 * pools.white[..., None, None],
         _relative(determined / graph.panel.places, 0.1),
-        _relative(prior.white[..., None, None], _total(prior.cells)) / 2,
+        _relative(prior.white[..., None, None], _total(prior.bins)) / 2,
         _relative(overall / graph.panel.places, 3),
         2 * _relative(before + 0.01 * overall, overall),
         2 * _relative(_over_delays(graph.overlap, determined), determined),
@@ -155,8 +153,8 @@ def _total(values: Tensor) -> Tensor:
     return values.sum(_BEAMS, keepdim=True)
 
 
-def _beams_a_place(cells: Tensor, graph: Neighbours) -> float:
-    return cells[0, 0, 0].numel() / graph.panel.places
+def _beams_a_place(bins: Tensor, graph: Neighbours) -> float:
+    return bins[0, 0, 0].numel() / graph.panel.places
 
 
 def _relative(values: Tensor, to: Tensor | float) -> Tensor:

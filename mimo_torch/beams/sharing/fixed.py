@@ -1,7 +1,7 @@
-"""The sharing between neighbouring cells of the beam-delay map: the update of the prior.
+"""The sharing between neighbouring bins of the beam-delay map: the update of the prior.
 
-A cell has one sample, so its own evidence is mostly noise. Like the paper's antennas, it listens
-to its neighbours: the adjacent beams, and the cells at any delay that share its direction, its
+A bin has one sample, so its own evidence is mostly noise. Like the paper's antennas, it listens
+to its neighbours: the adjacent beams, and the bins at any delay that share its direction, its
 elevation or its azimuth.
 """
 
@@ -16,7 +16,7 @@ from mimo_torch.beams.physics import Steering
 from mimo_torch.beams.prior import Detail, Prior
 
 _SMALL = 1e-20
-LARGEST_STEP = 4.0  # in the logarithm of a cell's power
+LARGEST_STEP = 4.0  # in the logarithm of a bin's power
 _LEAST_WHITE = 1e-7  # of a delay's power; it bounds the condition number
 
 
@@ -40,21 +40,24 @@ class Neighbours(NamedTuple):
 class Steps(NamedTuple):
     """The changes in the log power of a ``Prior``'s parts, and what to keep for the next round."""
 
-    cells: Tensor
+    bins: Tensor
     white: Tensor
     memory: Tensor | None = None
     detail: Detail | None = None
 
 
 class Pools:
-    """What each neighbourhood says of a cell, as the logarithm of found over expected energy.
+    """What each neighbourhood says of a bin, as the logarithm of found over expected energy.
 
     All broadcast to ``[trials, users, delays, *beams]``.
     """
 
     def __init__(self, prior: Prior, evidence: Evidence, graph: Neighbours) -> None:
-        found, expected = evidence.found.cells * prior.cells, evidence.expected.cells * prior.cells
-        both = torch.stack([found, expected])
+        measured, expected = (
+            evidence.measured.bins * prior.bins,
+            evidence.expected.bins * prior.bins,
+        )
+        both = torch.stack([measured, expected])
         near = blurred(both)
         along = (graph.overlap @ near.flatten(-2)).view_as(near)
         direction = both.sum(-3, keepdim=True)
@@ -62,25 +65,25 @@ class Pools:
         self.direction = log_ratio(direction)
         self.elevation = log_ratio(direction.sum(-1, keepdim=True))
         self.azimuth = log_ratio(direction.sum(-2, keepdim=True))
-        self.white = log_ratio(torch.stack([evidence.found.white, evidence.expected.white]))
-        # How much of a resolution cell's content the data determine, from 0 to about 1.
+        self.white = log_ratio(torch.stack([evidence.measured.white, evidence.expected.white]))
+        # How much of a resolution bin's content the data determine, from 0 to about 1.
         self.certainty = (along[1] * (expected[0, 0, 0].numel() / graph.panel.places)).clamp(0, 1)
         self.both, self.near, self.along = both, near, along
         self.stokes = evidence.stokes
 
 
-def blurred(cells: Tensor) -> Tensor:
-    """Each cell averaged with the adjacent beams. Beams wrap around."""
+def blurred(bins: Tensor) -> Tensor:
+    """Each bin averaged with the adjacent beams. Beams wrap around."""
     for axis in (-2, -1):
-        if cells.shape[axis] > 1:
-            cells = (cells.roll(1, axis) + cells.roll(-1, axis)).add(cells, alpha=2) / 4
-    return cells
+        if bins.shape[axis] > 1:
+            bins = (bins.roll(1, axis) + bins.roll(-1, axis)).add(bins, alpha=2) / 4
+    return bins
 
 
 class FixedSharing(nn.Module):
-    """Moves each cell's log power by a fixed mix of what its neighbourhoods say.
+    """Moves each bin's log power by a fixed mix of what its neighbourhoods say.
 
-    A cell that the data determine well trusts itself and the adjacent beams. A doubtful one
+    A bin that the data determine well trusts itself and the adjacent beams. A doubtful one
     follows the wider pools, discounts its own noise, and pays a price that chance alone does not
     meet. The weights were tuned on the training channels.
     """
@@ -100,10 +103,10 @@ class FixedSharing(nn.Module):
     ) -> tuple[Prior, Tensor | None, Detail | None]:
         """The new prior, the next round's ``memory``, and any detail for this round's filter."""
         steps = self.steps(prior, Pools(prior, evidence, graph), graph)
-        cells = prior.cells * steps.cells.clamp(-LARGEST_STEP, LARGEST_STEP).exp()
+        bins = prior.bins * steps.bins.clamp(-LARGEST_STEP, LARGEST_STEP).exp()
         white = prior.white * steps.white.clamp(-LARGEST_STEP, LARGEST_STEP).exp()
-        white = white.maximum(_LEAST_WHITE * cells.sum((-2, -1)))
-        return Prior(cells, white), steps.memory, steps.detail
+        white = white.maximum(_LEAST_WHITE * bins.sum((-2, -1)))
+        return Prior(bins, white), steps.memory, steps.detail
 
     def steps(self, prior: Prior, pools: Pools, graph: Neighbours) -> Steps:
         chance = graph.panel.copies**-0.5

@@ -14,14 +14,14 @@ from mimo_torch.beams.sharing.fixed import FixedSharing, Neighbours, Pools, Step
 from mimo_torch.checkpoint import load
 from mimo_torch.errors import whole
 
-_MESSAGE = 8  # numbers that a cell tells its neighbours, and that it remembers for the next round
+_MESSAGE = 8  # numbers that a bin tells its neighbours, and that it remembers for the next round
 _PUREST = 0.998  # the longest Stokes vector, which leaves the other polarisation 30 dB weaker
 
 
 class LearnedBeamSharing(FixedSharing):
-    """Corrects the fixed rule's step for each cell, and equals that rule until it is trained.
+    """Corrects the fixed rule's step for each bin, and equals that rule until it is trained.
 
-    All cells, users and rounds share the parameters. Every input is a ratio, so one model serves
+    All bins, users and rounds share the parameters. Every input is a ratio, so one model serves
     any array, bandwidth, pilot pattern and scale.
     """
 
@@ -61,22 +61,22 @@ class LearnedBeamSharing(FixedSharing):
         heard = _exchanged(self.message(hidden), pools.both[1], graph.overlap)
         hidden = _activated(self.heard, heard, [(self.middle, hidden)]).add_(hidden)
         offset, speed, white = self.output(hidden).unbind(-1)
-        cells, white = fixed.cells * (1 + speed.tanh()) + offset, fixed.white + white.mean((-2, -1))
+        bins, white = fixed.bins * (1 + speed.tanh()) + offset, fixed.white + white.mean((-2, -1))
         if graph.round < graph.rounds - 1:
-            return Steps(cells, white, memory=self.remember(hidden).tanh())
-        return Steps(cells, white, detail=self._detail(hidden, leanings(prior, graph), stokes))
+            return Steps(bins, white, memory=self.remember(hidden).tanh())
+        return Steps(bins, white, detail=self._detail(hidden, leanings(prior, graph), stokes))
 
     def _detail(self, hidden: Tensor, leaning: Tensor, stokes: Polarisations) -> Detail:
-        """Each cell chooses how far to follow each pool's direction and polarisation."""
+        """Each bin chooses how far to follow each pool's direction and polarisation."""
         hidden = hidden + silu(
             self.review(torch.cat([hidden, 2 * leaning.abs().flatten(0, 1).movedim(0, -1)], -1))
         )
         moves, trust, white_trust = self.refine(hidden).movedim(-1, 0).split([6, 6, 3])
         shifts = (moves.unflatten(0, (3, 2)) * leaning).sum(0).tanh()
-        of_cell = _polarisation(trust, stokes)
+        of_bin = _polarisation(trust, stokes)
         of_white = _polarisation(white_trust.mean((-2, -1), keepdim=True), stokes[3:])
         return Detail(
-            shifts.movedim(0, -3), of_cell.movedim(0, -3), of_white[..., 0, 0].movedim(0, -1)
+            shifts.movedim(0, -3), of_bin.movedim(0, -3), of_white[..., 0, 0].movedim(0, -1)
         )
 
 
@@ -100,13 +100,13 @@ class Linear(nn.Linear):
 def _activated(
     layers: nn.ModuleList, groups: list[Tensor], more: list[tuple[Linear, Tensor]]
 ) -> Tensor:
-    """One hidden layer over the ``groups`` of cells, directions and delays, and ``more`` of cells.
+    """One hidden layer over the ``groups`` of bins, directions and delays, and ``more`` of bins.
 
     The last two groups stay small until they are added, and the rest is summed in place.
     """
-    of_cell, *small = zip(layers, groups, strict=True)
+    of_bin, *small = zip(layers, groups, strict=True)
     of_direction, of_delay = (layer(x) for layer, x in small)
-    large: list[tuple[Any, Tensor]] = [of_cell, *more]
+    large: list[tuple[Any, Tensor]] = [of_bin, *more]
     total = (of_direction + (of_delay + sum(layer.bias.to(x) for layer, x in large))).contiguous()
     for layer, x in large:
         total.view(-1, total.shape[-1]).addmm_(x.flatten(0, -2), layer.weight.to(x).T)
@@ -121,9 +121,9 @@ def _polarisation(trust: Tensor, pools: Sequence[Tensor]) -> Tensor:
 
 
 def _exchanged(message: Tensor, determined: Tensor, overlap: Tensor) -> list[Tensor]:
-    """What reaches each cell of ``message [trials, users, delays, *beams, numbers]``.
+    """What reaches each bin of ``message [trials, users, delays, *beams, numbers]``.
 
-    In the wider pools, a cell counts by how far the data have ``determined`` it.
+    In the wider pools, a bin counts by how far the data have ``determined`` it.
     """
     share = overlap / (overlap.sum(-1, keepdim=True) + 1e-9)
     nearby = [

@@ -28,19 +28,19 @@ def block_decoder(config: dict[str, Any]) -> Any:
 
 @torch.no_grad()
 def transport_blocks(
-    capture: Capture, found: dict[str, np.ndarray], decoder: Any
+    capture: Capture, estimated: dict[str, np.ndarray], decoder: Any
 ) -> dict[str, np.ndarray]:
     """``bits [slots, users, size]``, and bool ``crc [slots, users]``."""
     from mimo_torch.sionna_adapter.turbo import decoded
 
     slot = observe_slot(capture.y, capture.pilots[0], antenna_axes=3, dtype=torch.complex64)
     shape = (*slot.pilots.shape[:2], *slot.y.shape[1:])
-    cfr = torch.from_numpy(found["cfr"]).reshape(shape).to(slot.y)
+    cfr = torch.from_numpy(estimated["cfr"]).reshape(shape).to(slot.y)
     error_var, noise_var = (
-        torch.from_numpy(found[name]).float() for name in ("error_var", "noise_var")
+        torch.from_numpy(estimated[name]).float() for name in ("error_var", "noise_var")
     )
     covariance = (
-        torch.from_numpy(found["noise_covariance"]) if "noise_covariance" in found else None
+        torch.from_numpy(estimated["noise_covariance"]) if "noise_covariance" in estimated else None
     )
     estimate = Estimate(
         cfr,

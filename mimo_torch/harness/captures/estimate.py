@@ -24,7 +24,7 @@ from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.harness.files.writing import atomically, check_writable, write_arrays
 from mimo_torch.harness.scenario import algorithm_options, complex_dtype, plain
 from mimo_torch.harness.terminal import progress
-from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.numerics.blocks import even_slices
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import as_tensor
@@ -49,17 +49,17 @@ def estimate_file(hydra_config: DictConfig, algo_is_given: bool = True) -> None:
     )
     if capture.is_slot and not algo_is_given:
         config["algo"] = {"name": "beam_r"}
-    found = _estimate_in_chunks(capture, config)
+    estimated = _estimate_in_chunks(capture, config)
     if decoder is not None:
-        found |= transport_blocks(capture, found, decoder)
+        estimated |= transport_blocks(capture, estimated, decoder)
     if capture.timebase is not None:
-        found = on_timebase(found, capture.timebase)
+        estimated = on_timebase(estimated, capture.timebase)
 
     names = {"algo": config["algo"]["name"], "carrier_order": config["carrier_order"]}
-    write_arrays(target, as_variables(capture, found) | names, config["mat_version"])
+    write_arrays(target, as_variables(capture, estimated) | names, config["mat_version"])
     with atomically(picture) as partial:
-        picture_of(capture, found, config["carrier_order"]).savefig(partial, format="png")
-    print(f"{names['algo']}: {summary(capture, found)}")
+        picture_of(capture, estimated, config["carrier_order"]).savefig(partial, format="png")
+    print(f"{names['algo']}: {summary(capture, estimated)}")
     print(f"Wrote {target} and {picture}")
 
 
@@ -97,21 +97,23 @@ def _estimate_in_chunks(capture: Capture, config: dict[str, Any]) -> dict[str, n
                     f"{error}" + f" (counting from trial {chunk.start})" * (chunk.start > 0)
                 ) from None
             bar.update(len(y))
-            yield chunk, mapped(Tensor.cpu, result)
+            yield chunk, map_tensors(Tensor.cpu, result)
 
     with (
         warnings.catch_warnings(record=True) as caught,
         progress(trials, "trial", delay=0.2) as bar,
     ):
         warnings.simplefilter("always", PoorFitWarning)
-        result = mapped(Tensor.numpy, joined(trials, chunks(bar)))
+        result = map_tensors(Tensor.numpy, joined(trials, chunks(bar)))
     report = {} if result.report is None else result.report.arrays()
-    found = result.arrays() | {PREFIX + name: values for name, values in report.items()}
+    estimated = result.arrays() | {PREFIX + name: values for name, values in report.items()}
     if poor := [str(each.message) for each in caught if each.category is PoorFitWarning]:
         warnings.warn(
-            recounted(poor[0], int(found["doubtful"].sum()), trials), PoorFitWarning, stacklevel=1
+            recounted(poor[0], int(estimated["doubtful"].sum()), trials),
+            PoorFitWarning,
+            stacklevel=1,
         )
-    return found
+    return estimated
 
 
 def _of_symbols(
@@ -122,10 +124,10 @@ def _of_symbols(
     assert result.qam is not None
     peak = y.nan_to_num(0).abs().amax((1, 2, 3), keepdim=True)
     y, cfr = ((part / peak).flatten(1, 2) for part in (y, result.cfr))
-    seen = (y * cfr.conj()).sum(1) / (cfr * cfr.conj()).real.sum(1)
+    equalised = (y * cfr.conj()).sum(1) / (cfr * cfr.conj()).real.sum(1)
     unit = torch.ones_like(peak.flatten())
     symbols = (
-        nearest_points(seen, Modulation(result.qam, unit, unit))
+        nearest_points(equalised, Modulation(result.qam, unit, unit))
         if result.symbols is None
         else result.symbols
     )

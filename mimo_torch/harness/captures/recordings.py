@@ -46,20 +46,20 @@ def read_recording(path: Path, config: dict[str, Any]) -> Capture:
             raise InputError(
                 f"pilots=wifi needs 20 MS/s, not {rate / 1e6:g}; resample the recording"
             )
-        found, sent = wifi.wifi_packets(Recording(*samples[:3], wifi.FFT_SIZE))
+        grids, sent = wifi.wifi_packets(Recording(*samples[:3], wifi.FFT_SIZE))
         size, prefix, rate = wifi.FFT_SIZE, float(wifi.PREFIX), wifi.SAMPLE_RATE
     else:
         frame = _pusch(config, rate) if pilots == "pusch" else _frame(Path(pilots or path), config)
-        found = demodulated(Recording(*samples[:3], frame.fft_size), frame)
-        size, prefix, sent = frame.fft_size, float(frame.prefix.mean()), frame.sent[found.turn]
+        grids = demodulated(Recording(*samples[:3], frame.fft_size), frame)
+        size, prefix, sent = frame.fft_size, float(frame.prefix.mean()), frame.sent[grids.turn]
         rate = rate or (1e3 * config["pusch"]["spacing"] * size if pilots == "pusch" else None)
-    y = found.y.reshape(-1, *array, *found.y.shape[2:])
+    y = grids.y.reshape(-1, *array, *grids.y.shape[2:])
     kept = [axis for axis, name in enumerate(SLOT_AXES) if name != "polarisation" or array[0] > 1]
     layout = Layout(tuple(SLOT_AXES[n] for n in kept), tuple(y.shape[n] for n in kept), SLOT_AXES)
     told = config["noise_var"]
     noise_var = None if told is None else np.full(y.shape[:4], number("noise_var", told, 0))
     timebase = Timebase(
-        found.start, found.frequency_offset, 1 + prefix / size, rate and rate / size, size
+        grids.start, grids.frequency_offset, 1 + prefix / size, rate and rate / size, size
     )
     settings = {key: config[key] for key in SETTINGS if config[key] is not None}
     return Capture(y, (sent,), noise_var, settings, layout, timebase)

@@ -17,34 +17,35 @@ _OF_TRIALS = {"symbols", "llr", "bits", "crc", "doubtful", "noise_covariance", *
 _OF_TRIALS |= {PREFIX + field.name for field in fields(Report)}
 
 
-def on_timebase(found: dict[str, np.ndarray], timebase: Timebase) -> dict[str, np.ndarray]:
+def on_timebase(estimated: dict[str, np.ndarray], timebase: Timebase) -> dict[str, np.ndarray]:
     """With the report's frequencies by the recording's own prefix, and its whole offset."""
     offset, spread = (f"{PREFIX}{name}" for name in ("frequency_offset", "doppler_spread"))
     scale = SYMBOL_TIME / timebase.symbol_time
-    whole = found[offset] * scale + timebase.frequency_offset[:, None]
-    return found | {offset: whole, spread: found[spread] * scale}
+    whole = estimated[offset] * scale + timebase.frequency_offset[:, None]
+    return estimated | {offset: whole, spread: estimated[spread] * scale}
 
 
-def as_variables(capture: Capture, found: dict[str, np.ndarray]) -> dict[str, Any]:
+def as_variables(capture: Capture, estimated: dict[str, np.ndarray]) -> dict[str, Any]:
     """A slot's estimates get an axis of users, after the trials if those come first."""
-    layout, users = capture.layout, found["qam"].shape[1:]
+    layout, users = capture.layout, estimated["qam"].shape[1:]
     place = len(layout.trial_shape) if layout.names[0] == "trial" else 0
     content: dict[str, Any] = {"format_version": FORMAT_VERSION}
     for name in ("cfr", "cir", "error_var"):
         parts = [
-            layout.restore(x) for x in (found[name].swapaxes(0, 1) if users else [found[name]])
+            layout.restore(x)
+            for x in (estimated[name].swapaxes(0, 1) if users else [estimated[name]])
         ]
         content[name] = np.stack(parts, place) if users else parts[0]
     sizes = tuple(
         1 if n == "symbol" else s for n, s in zip(layout.names, layout.sizes, strict=True)
     )
-    for name in found.keys() & _OF_ANTENNAS:
-        content[name] = replace(layout, sizes=sizes).restore(found[name])
-    for name in found.keys() & _OF_TRIALS - _OF_ANTENNAS:
-        content[name] = found[name].reshape((*layout.trial_shape, *found[name].shape[1:]))
+    for name in estimated.keys() & _OF_ANTENNAS:
+        content[name] = replace(layout, sizes=sizes).restore(estimated[name])
+    for name in estimated.keys() & _OF_TRIALS - _OF_ANTENNAS:
+        content[name] = estimated[name].reshape((*layout.trial_shape, *estimated[name].shape[1:]))
     for name in _SETTINGS:
-        if not users and np.ptp(found[name]) == 0:
-            content[name] = int(found[name][0])
+        if not users and np.ptp(estimated[name]) == 0:
+            content[name] = int(estimated[name][0])
     if (timebase := capture.timebase) is not None:
         content |= {"y": layout.restore(capture.y), "sent": capture.pilots[0]}
         content |= {"start": timebase.start, "frequency_offset": timebase.frequency_offset}

@@ -23,53 +23,57 @@ _COLUMNS = {
 }
 
 
-def summary(capture: Capture, found: dict[str, np.ndarray]) -> str:
-    lines = [_sizes(capture, found), _settings_line(found)]
+def summary(capture: Capture, estimated: dict[str, np.ndarray]) -> str:
+    lines = [_sizes(capture, estimated), _settings_line(estimated)]
     if capture.is_slot:
-        lines.append(_report_table(found, capture.timebase and capture.timebase.spacing))
-    if "crc" in found:
-        lines.append(crc_table(found["crc"]))
+        lines.append(_report_table(estimated, capture.timebase and capture.timebase.spacing))
+    if "crc" in estimated:
+        lines.append(crc_table(estimated["crc"]))
     return "\n".join(lines)
 
 
-def picture_of(capture: Capture, found: dict[str, np.ndarray], carrier_order: str) -> Figure:
+def picture_of(capture: Capture, estimated: dict[str, np.ndarray], carrier_order: str) -> Figure:
     """Of slots, the one with the most data; of single symbols, the mean delay profile."""
     if not capture.is_slot:
-        return delay_profile(*_tap_power(found))
+        return delay_profile(*_tap_power(estimated))
     sent, timebase = capture.pilots[0], capture.timebase
     number = int(np.isnan(sent).sum((1, 2, 3)).argmax())
     users, grid = sent.shape[1], sent.shape[2:]
     parts = (
         capture.y[number].reshape(-1, *grid),
         sent[number],
-        found["cfr"][number].reshape(users, -1, *grid),
+        estimated["cfr"][number].reshape(users, -1, *grid),
     )
     y, sent, cfr = (np.fft.fftshift(x, -1) if carrier_order == "fft" else x for x in parts)
-    directed = ~np.isnan(found[f"{PREFIX}direction"][number])
+    directed = ~np.isnan(estimated[f"{PREFIX}direction"][number])
     spacing, period = (timebase.spacing, timebase.symbol_time) if timebase else (None, SYMBOL_TIME)
-    shown = Shown(y, sent, cfr, found["qam"][number], directed, capture.y.shape[3], spacing, period)
-    verdict = ": doubtful" * bool(found["doubtful"][number])
+    shown = Shown(
+        y, sent, cfr, estimated["qam"][number], directed, capture.y.shape[3], spacing, period
+    )
+    verdict = ": doubtful" * bool(estimated["doubtful"][number])
     return overview(shown, f"Slot {number} of {len(capture.y)}{verdict}")
 
 
-def _report_table(found: dict[str, np.ndarray], spacing: float | None) -> str:
+def _report_table(estimated: dict[str, np.ndarray], spacing: float | None) -> str:
     """Medians over the slots. With the carrier ``spacing`` in hertz, in seconds and hertz."""
     units = {_SAMPLES: (_SAMPLES, 1.0), _SPACINGS: (_SPACINGS, 1.0)}
     if spacing is not None:
         units = {
-            _SAMPLES: ("ns", 1e9 / spacing / found["cfr"].shape[-1]),
+            _SAMPLES: ("ns", 1e9 / spacing / estimated["cfr"].shape[-1]),
             _SPACINGS: ("Hz", spacing),
         }
-    present = found[f"{PREFIX}present"]
+    present = estimated[f"{PREFIX}present"]
     columns = [
         ["user", "", *map(str, range(present.shape[1]))],
         ["present", "slots", *(f"{count}/{len(present)}" for count in present.sum(0))],
     ]
     for name, (title, unit) in _COLUMNS.items():
         unit, scale = units.get(unit, (unit, 1.0))
-        columns.append([title, unit, *(_figure(x * scale) for x in _median(found[PREFIX + name]))])
+        columns.append(
+            [title, unit, *(_figure(x * scale) for x in _median(estimated[PREFIX + name]))]
+        )
     rows = ["".join(cell.rjust(10) for cell in row) for row in zip(*columns, strict=True)]
-    size = _median(np.abs(found[f"{PREFIX}antenna_gain"]))
+    size = _median(np.abs(estimated[f"{PREFIX}antenna_gain"]))
     low, high = 20 * np.log10(np.maximum([size.min(), size.max()], 1e-5))
     return "\n".join(rows + [f"Antenna gains: {low:+.1f} to {high:+.1f} dB"] * (len(size) > 1))
 
@@ -84,27 +88,30 @@ def _figure(value: float) -> str:
     return "-" if np.isnan(value) else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _tap_power(found: dict[str, np.ndarray]) -> tuple[np.ndarray, int]:
+def _tap_power(estimated: dict[str, np.ndarray]) -> tuple[np.ndarray, int]:
     """The mean power at each delay, and the first of those delays."""
-    first, taps = found["first_tap"].ravel(), found["cir"].shape[-1]
-    levels = np.square(np.abs(found["cir"]), dtype=float).reshape(len(first), -1, taps).mean(1)
+    first, taps = estimated["first_tap"].ravel(), estimated["cir"].shape[-1]
+    levels = np.square(np.abs(estimated["cir"]), dtype=float).reshape(len(first), -1, taps).mean(1)
     delays = (first - first.min())[:, None] + np.arange(taps)
     return np.trim_zeros(
         np.bincount(delays.ravel(), levels.ravel()), "b"
     ) if levels.any() else levels[0], int(first.min())
 
 
-def _sizes(capture: Capture, found: dict[str, np.ndarray]) -> str:
+def _sizes(capture: Capture, estimated: dict[str, np.ndarray]) -> str:
     size = capture.layout.size
     array = f"{size('row')} x {size('col')}{' x 2' * (size('polarisation') == 2)} antennas"
     if capture.is_slot:
         grid = f"{size('symbol')} symbols, {size('carrier')} carriers"
-        return f"{size('trial')} slots of {found['qam'].shape[1]} users, {array}, {grid}"
+        return f"{size('trial')} slots of {estimated['qam'].shape[1]} users, {array}, {grid}"
     return f"{size('trial')} trials, {array}, {size('carrier')} carriers"
 
 
-def _settings_line(found: dict[str, np.ndarray]) -> str:
+def _settings_line(estimated: dict[str, np.ndarray]) -> str:
     """As settings that hold for every trial, whether they were given or found."""
-    first, end = found["first_tap"].min(), (found["first_tap"] + found["num_taps"]).max()
-    orders = ",".join(map(str, np.unique(found["qam"])))
+    first, end = (
+        estimated["first_tap"].min(),
+        (estimated["first_tap"] + estimated["num_taps"]).max(),
+    )
+    orders = ",".join(map(str, np.unique(estimated["qam"])))
     return f"Delay window and modulation: first_tap={first} num_taps={end - first} qam={orders}"

@@ -104,8 +104,8 @@ def weights(records: dict[str, np.ndarray]) -> np.ndarray:
 def _independent_blocks(records: dict[str, np.ndarray]) -> float:
     """The users of one slot tend to fail together, so their blocks are worth fewer."""
     rates, blocks = records["bler"], records["blocks"].sum()
-    binomial, seen = rates.mean() * (1 - rates.mean()), rates.var() / len(rates)
-    return float(min(blocks, binomial / seen) if seen > 0 else blocks)
+    binomial, observed = rates.mean() * (1 - rates.mean()), rates.var() / len(rates)
+    return float(min(blocks, binomial / observed) if observed > 0 else blocks)
 
 
 def paired_gain(

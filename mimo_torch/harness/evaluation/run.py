@@ -53,8 +53,8 @@ class Evaluation(LightningModule):
     def test_step(self, batch: list[int]) -> None:
         if self.errors >= self.wanted_errors:
             return
-        found = self.experiment.scores(batch, self.device)
-        scores = {name: value.cpu().double() for name, value in found.items()}
+        batch_scores = self.experiment.scores(batch, self.device)
+        scores = {name: value.cpu().double() for name, value in batch_scores.items()}
         self.errors += float(_block_errors(scores).sum())
         self.names = ["trial", *scores]
         self.rows.append(torch.stack([torch.tensor(batch), *scores.values()], -1))

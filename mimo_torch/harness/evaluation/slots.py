@@ -20,7 +20,7 @@ from mimo_torch.harness.evaluation.metrics import OF_SLOT
 from mimo_torch.harness.reports import pictures
 from mimo_torch.harness.scenario import algorithm_options, complex_dtype
 from mimo_torch.harness.slot_scenario import build_slot_link
-from mimo_torch.numerics.batches import mapped
+from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot, observe_slot
@@ -97,7 +97,7 @@ class SlotExperiment:
                 else self._tracked(tracker, trial, device)
             )
             seconds, energy = clock(device) - start, float(power(trial.cfr).sum())
-            estimate = mapped(Tensor.cpu, estimate)
+            estimate = map_tensors(Tensor.cpu, estimate)
             nmse = float(power(estimate.cfr[0].to(trial.cfr) - trial.cfr).sum()) / energy
             if link.slots > 1:
                 row[f"{OF_SLOT}{count}"] = nmse
@@ -150,8 +150,8 @@ class SlotExperiment:
         level = torch.tensor(self.link.noise_var + self.link.interference)
         cfr, error_var = trial.cfr[None], torch.zeros(()).expand(1, *trial.cfr.shape)
         if self.algo == "sionna_ls":
-            found = torch.broadcast_tensors(*self.least_squares(trial.y[None, None], level))
-            cfr, error_var = (x[:, 0, :, :, 0].transpose(1, 2) for x in found)
+            least_squares = torch.broadcast_tensors(*self.least_squares(trial.y[None, None], level))
+            cfr, error_var = (x[:, 0, :, :, 0].transpose(1, 2) for x in least_squares)
         return Estimate(cfr, cfr[..., :1], error_var, level.expand(1, len(trial.y)))
 
     def _slot(self, trial: SlotTrial, device: torch.device) -> Slot:

@@ -38,12 +38,12 @@ class ArrayFile:
             self.variables = dict(_lister(path, start)(path))
 
     def describe(self) -> str:
-        found = (
+        listing = (
             f"{name} {list(variable.shape)}"
             + ("" if variable.item_bytes else f" ({variable.kind})")
             for name, variable in self.variables.items()
         )
-        return f"{self.path.name} holds: {', '.join(found) or 'nothing'}"
+        return f"{self.path.name} holds: {', '.join(listing) or 'nothing'}"
 
     def named(self, usual: str, beside: str = "") -> list[str]:
         """The variables called ``usual``, or else so called in any case, group or struct.

@@ -43,12 +43,12 @@ def overview(slot: Shown, title: str) -> Figure:
     users, columns = min(len(slot.sent), _MOST_USERS), 4 + bool(slot.directed.any())
     figure = Figure(figsize=(3.3 * columns, 2.7 * users + 0.4), layout="constrained")
     figure.suptitle(title + f"; {users} of {len(slot.sent)} users" * (users < len(slot.sent)))
-    seen = _zero_forcing(slot)
+    equalised = _zero_forcing(slot)
     for user, row in enumerate(figure.subplots(users, columns, squeeze=False)):
         is_sent, cfr = slot.sent[user] != 0, slot.cfr[user].astype(complex)
         time = int((np.nan_to_num(slot.sent[user]) != 0).sum(-1).argmax())
         band = in_span(torch.from_numpy(is_sent[time])).numpy() & is_sent.any(0)
-        _constellation(row[0], seen[user], int(slot.qam[user]), user)
+        _constellation(row[0], equalised[user], int(slot.qam[user]), user)
         _response(row[1], cfr[:, time], band, slot.spacing)
         delays, taps = _delay_profile(row[2], cfr[:, time], band, slot.spacing)
         _phase(row[3], cfr * is_sent, time, slot.spacing and slot.symbol_time / slot.spacing)
@@ -59,13 +59,13 @@ def overview(slot: Shown, title: str) -> Figure:
     return figure
 
 
-def evm_db(seen: np.ndarray, order: int) -> float:
+def evm_db(equalised: np.ndarray, order: int) -> float:
     """Against the nearest points."""
     unit = torch.ones(1).double()
     points = nearest_points(
-        torch.from_numpy(seen)[None], Modulation(torch.tensor([order]), unit, unit)
+        torch.from_numpy(equalised)[None], Modulation(torch.tensor([order]), unit, unit)
     )
-    return float(decibels(np.mean(abs(seen - points[0].numpy()) ** 2)))
+    return float(decibels(np.mean(abs(equalised - points[0].numpy()) ** 2)))
 
 
 def _zero_forcing(slot: Shown) -> list[np.ndarray]:
@@ -74,17 +74,19 @@ def _zero_forcing(slot: Shown) -> list[np.ndarray]:
     chosen = np.random.default_rng(0).permutation(len(time))[:_MOST_POINTS]
     y, sent, cfr = (x[..., time[chosen], carrier[chosen]].T.astype(complex) for x in slot[:3])
     left = y - (cfr * np.nan_to_num(sent)[:, None]).sum(-1)
-    seen = (np.linalg.pinv(cfr * np.isnan(sent)[:, None]) @ left[..., None])[..., 0]
-    return [own[is_data] for own, is_data in zip(seen.T, np.isnan(sent).T, strict=True)]
+    equalised = (np.linalg.pinv(cfr * np.isnan(sent)[:, None]) @ left[..., None])[..., 0]
+    return [own[is_data] for own, is_data in zip(equalised.T, np.isnan(sent).T, strict=True)]
 
 
-def _constellation(axes: Any, seen: np.ndarray, order: int, user: int) -> None:
+def _constellation(axes: Any, equalised: np.ndarray, order: int, user: int) -> None:
     axes.set(xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect=1, title=f"User {user}: no data")
-    if len(seen):
+    if len(equalised):
         points = Qam(order).symbols(torch.arange(order)).numpy()
-        axes.plot(seen.real, seen.imag, ".", markersize=2, alpha=0.5)
+        axes.plot(equalised.real, equalised.imag, ".", markersize=2, alpha=0.5)
         axes.plot(points.real, points.imag, "C3+", markersize=4)
-        axes.set_title(f"User {user}: {order}-QAM, EVM {evm_db(seen, order):.1f} dB", fontsize=10)
+        axes.set_title(
+            f"User {user}: {order}-QAM, EVM {evm_db(equalised, order):.1f} dB", fontsize=10
+        )
 
 
 def _response(axes: Any, cfr: np.ndarray, band: np.ndarray, spacing: float | None) -> None:
@@ -114,16 +116,16 @@ def _delay_profile(
 
 
 def _phase(axes: Any, cfr: np.ndarray, time: int, seconds: float | None) -> None:
-    turn = (cfr * cfr[:, time, None].conj()).sum((0, 2))
-    times = np.flatnonzero(turn)
-    degrees = np.degrees(np.unwrap(np.angle(turn[times])))
+    correlation = (cfr * cfr[:, time, None].conj()).sum((0, 2))
+    times = np.flatnonzero(correlation)
+    degrees = np.degrees(np.unwrap(np.angle(correlation[times])))
     axes.plot(times * (1e6 * seconds if seconds else 1), degrees, ".-")
     axes.set(title="Common phase", xlabel="Time (µs)" if seconds else "Symbol", ylabel="Degrees")
 
 
 def _beams(axes: Any, taps: np.ndarray, delays: np.ndarray, label: str) -> None:
-    cells = np.fft.fftshift((abs(np.fft.fft(taps, _FINE * taps.shape[1], 1)) ** 2).mean(0), 0)
-    level, edges = decibels(cells / cells.max() + 1e-30), (delays[0], delays[-1], -1, 1)
+    bins = np.fft.fftshift((abs(np.fft.fft(taps, _FINE * taps.shape[1], 1)) ** 2).mean(0), 0)
+    level, edges = decibels(bins / bins.max() + 1e-30), (delays[0], delays[-1], -1, 1)
     image = axes.imshow(level, aspect="auto", origin="lower", extent=edges, vmin=-_RANGE_DB, vmax=0)
     axes.set(title="Beam-delay map", xlabel=label, ylabel="Direction (sine)")
     axes.figure.colorbar(image, label="dB")

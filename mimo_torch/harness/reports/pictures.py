@@ -55,7 +55,7 @@ def beam_delay_map(truth: Tensor, estimate: Tensor, panel: tuple[int, int, int])
     """One user's ``[antennas, symbols, carriers]``, over the beams along the panel's columns."""
     carriers, beams = truth.shape[-1], 4 * panel[2]
 
-    def cells(cfr: Tensor) -> Tensor:
+    def bins(cfr: Tensor) -> Tensor:
         middle = cfr[:, cfr.shape[1] // 2].view(-1, panel[2], carriers) * torch.hann_window(
             carriers
         )
@@ -63,9 +63,9 @@ def beam_delay_map(truth: Tensor, estimate: Tensor, panel: tuple[int, int, int])
         return torch.fft.fftshift(spectrum)
 
     maps = {
-        "True channel": cells(truth),
-        "Estimate": cells(estimate),
-        "Error": cells(estimate - truth),
+        "True channel": bins(truth),
+        "Estimate": bins(estimate),
+        "Error": bins(estimate - truth),
     }
     peak = maps["True channel"].amax()
     visible = (maps["True channel"].amax(0) > 1e-4 * peak).nonzero()[:, 0]

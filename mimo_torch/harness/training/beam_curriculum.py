@@ -143,8 +143,8 @@ def _plane_waves(
     cfr[1:] *= min(1, 10 ** -rng.uniform(-0.2, 0.8)) * (rng.random() > 0.03)
     if rng.random() < 0.25:
         cfr[0] += draw(Clusters(1, 1), 2, 0, 15)[0]
-    turn = torch.linalg.qr(torch.randn(sets, sets, dtype=cfr.dtype, generator=generator)).Q
-    return (turn @ cfr.flatten(1)).view(topology.antennas, -1)
+    rotation = torch.linalg.qr(torch.randn(sets, sets, dtype=cfr.dtype, generator=generator)).Q
+    return (rotation @ cfr.flatten(1)).view(topology.antennas, -1)
 
 
 def _radios(rng: np.random.Generator) -> Radios:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mimo_torch.beams.directions import BeamMap, opened, run_rounds
+from mimo_torch.beams.directions import BeamMap, initial_map, run_rounds
 from mimo_torch.beams.pilot_fit import fit_pilots
 from mimo_torch.beams.sharing.fixed import FixedSharing
 from mimo_torch.beams.sharing.learned import LearnedBeamSharing
@@ -54,8 +54,8 @@ class BeamTraining(Training):
         slots, parameters = len(lesson.cfr), list(self.parameters())
         parts = map(lesson.select, even_slices(slots, -(-slots // _PARTS)))
         with _a_thread_each() as workers:
-            found = list(workers.map(self._gradients, parts))
-        figures, *gradients = (sum(column) / slots for column in zip(*found, strict=True))
+            results = list(workers.map(self._gradients, parts))
+        figures, *gradients = (sum(column) / slots for column in zip(*results, strict=True))
         self.log_dict({"train/loss": figures[0], "train/nmse_db": figures[1]})
         return torch.stack(
             [(p * g).sum() for p, g in zip(parameters, gradients, strict=True)]
@@ -110,7 +110,7 @@ def _a_thread_each() -> Iterator[ThreadPoolExecutor]:
 @torch.no_grad()
 def _opened(lesson: Lesson, sharing: FixedSharing) -> tuple[Problem, State, BeamMap]:
     problem, state, fit = fit_pilots(Problem.of(lesson.slot, lesson.topology))
-    return problem, state, opened(fit, problem.panel, sharing)
+    return problem, state, initial_map(fit, problem.panel, sharing)
 
 
 def _nmse_db(problem: Problem, beams: BeamMap, lesson: Lesson) -> Tensor:

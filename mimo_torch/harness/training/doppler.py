@@ -32,10 +32,10 @@ _PANELS = [
     (2, 2, 2),
     (1, 1, 2),
 ]
-_LOOKS = (16, 16, 16, 16, 16, 16, 12, 8, 4, 2)
+_SNAPSHOTS = (16, 16, 16, 16, 16, 16, 12, 8, 4, 2)
 _AHEAD, _CARRIERS = 4, 32
 _DEEP_FADE = 0.02
-_IRREGULAR = 0.1  # the chance that the looks come at random times
+_IRREGULAR = 0.1  # the chance that the snapshots come at random times
 _UMI_SHARE, _USERS_A_DROP, _LESSONS_A_DROP = 0.4, 8, 12
 _POOR, _FINE_WEIGHT = 0.3, 0.04  # errors near the first set the loss; small ones count by this much
 
@@ -88,22 +88,22 @@ class DopplerTraining(Training):
     def _lesson(self, split: str, number: int) -> _Lesson:
         seed = self.config["seed"]
         rng = np.random.default_rng([seed, SPLITS.index(split), number])
-        shape, looks = _PANELS[rng.integers(len(_PANELS))], int(rng.choice(_LOOKS))
-        gaps = rng.uniform(0.3, 1.7, looks) if rng.random() < _IRREGULAR else np.ones(looks)
+        shape, snapshots = _PANELS[rng.integers(len(_PANELS))], int(rng.choice(_SNAPSHOTS))
+        gaps = rng.uniform(0.3, 1.7, snapshots) if rng.random() < _IRREGULAR else np.ones(snapshots)
         times = torch.from_numpy(np.append(gaps, np.ones(_AHEAD)).cumsum())
         fastest = rng.uniform(0.8, 4.5) if rng.random() < 0.8 else 10 ** rng.uniform(-2, 0)
         cfr = moving_clusters(rng, shape, times * fastest, _CARRIERS)
         if rng.random() < _UMI_SHARE:
             shape, cfr = _umi(rng, seed, split, number // _LESSONS_A_DROP)
-            times, cfr = torch.arange(looks + _AHEAD).double(), cfr[: looks + _AHEAD]
+            times, cfr = torch.arange(snapshots + _AHEAD).double(), cfr[: snapshots + _AHEAD]
         cfr = cfr.to(self.device)
         snr, generator = 10 ** rng.uniform(0, 3.7), generator_of(seed, split, number, "noise")
-        noise = torch.randn(cfr[:looks].shape, dtype=cfr.dtype, generator=generator).to(cfr)
-        seen, times = cfr[:looks] + noise / snr**0.5, times.to(self.device)
+        noise = torch.randn(cfr[:snapshots].shape, dtype=cfr.dtype, generator=generator).to(cfr)
+        ls, times = cfr[:snapshots] + noise / snr**0.5, times.to(self.device)
         topology = Topology.grid(*shape[1:]).with_polarisations(shape[0])
-        panel, weights = Panel.of(topology, TILE, self.device), torch.full_like(seen.real, snr)
-        found = compressed(seen, weights[..., 0], times[:looks], panel)
-        return _Lesson(found, panel, times[looks:], cfr[looks:])
+        panel, weights = Panel.of(topology, TILE, self.device), torch.full_like(ls.real, snr)
+        reduced = compressed(ls, weights[..., 0], times[:snapshots], panel)
+        return _Lesson(reduced, panel, times[snapshots:], cfr[snapshots:])
 
 
 def _errors(lesson: _Lesson, sharing: FixedDopplerSharing, rounds: int) -> tuple[Tensor, Tensor]:
@@ -133,4 +133,4 @@ def _umi_drop(seed: int, split: str, number: int) -> tuple[Any, Tensor, Tensor]:
     shape = _PANELS[number % len(_PANELS)]
     with seeded(generator_of(seed, split, number, "channel")):
         drop = Drop("umi", shape, 3.5e9, speeds=(0.0, 30.0))
-        return shape, *drop.paths(_USERS_A_DROP, max(_LOOKS) + _AHEAD, 500.0)
+        return shape, *drop.paths(_USERS_A_DROP, max(_SNAPSHOTS) + _AHEAD, 500.0)
