@@ -1,6 +1,8 @@
 """How often a slot estimator is silently wrong, behind plain LS or too cautious, on random slots.
 
-python benchmarks/survey.py [--count 200] [--seed 10] [algo ...]
+python benchmarks/survey.py [--count 200] [--seed 10] [--troubles] [algo ...]
+
+With --troubles, each slot has one of ``troubles.py`` in place of the usual impairments.
 """
 
 import argparse
@@ -9,6 +11,7 @@ from typing import NamedTuple
 import impairments
 import numpy as np
 from slot_links import SYMBOLS, combs, dmrs, draw
+from troubles import TROUBLES
 
 SILENT_DB = 6.0  # the real error over the predicted one, without a warning
 BEHIND_DB = 1.0
@@ -39,7 +42,7 @@ class Outcome(NamedTuple):
     warned: bool
 
 
-def random_slot(rng):
+def random_slot(rng, troubled=False):
     shape = ARRAYS[rng.integers(len(ARRAYS))]
     users, carriers = rng.integers(1, min(4, np.prod(shape)) + 1), 12 * rng.choice([2, 4, 8, 16])
     times = [(2,), (2, 11), (2, 11), (2, 7, 11)][rng.integers(4)]
@@ -55,6 +58,8 @@ def random_slot(rng):
     qam = 4 ** int(np.clip(snr_db / 9 + rng.random(), 1, 4))
     spread, doppler = carriers * rng.choice([0.005, 0.015, 0.04]), rng.choice([0, 0.005, 0.02])
     slot = draw(rng, sent, shape, snr_db, qam, spread=spread, doppler=doppler)
+    if troubled:
+        return TROUBLES[rng.integers(len(TROUBLES))](rng, slot)
     for impair, chance in IMPAIRMENTS.items():
         slot = impair(rng, slot) if rng.random() < chance else slot
     return slot
@@ -107,14 +112,14 @@ def main():
     parser.add_argument("algos", nargs="*", default=["beam_r", "beam_p"])
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--seed", type=int, default=10)
+    parser.add_argument("--troubles", action="store_true")
     options = parser.parse_args()
     print(
         "| `algo` | Silently wrong | Behind LS | Too cautious | Median lead |\n" + "|---" * 5 + "|"
     )
     for algo in options.algos:
-        slots = (
-            random_slot(np.random.default_rng([options.seed, n])) for n in range(options.count)
-        )
+        streams = (np.random.default_rng([options.seed, n]) for n in range(options.count))
+        slots = (random_slot(rng, options.troubles) for rng in streams)
         row = "| `{}` | {:.1%} | {:.1%} | {:.1%} | {:.1f} dB |"
         print(row.format(algo, *rates([outcome(slot, algo) for slot in slots])), flush=True)
 

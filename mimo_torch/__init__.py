@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mimo_torch.api import estimate, estimate_slot
     from mimo_torch.arrays.rules import auto_rounds, is_space_invariant
     from mimo_torch.arrays.topology import Topology
+    from mimo_torch.check.constellation import ModulationWarning
     from mimo_torch.check.verdict import PoorFitWarning
     from mimo_torch.errors import InputError
     from mimo_torch.ofdm.estimate import Estimate
@@ -26,6 +27,7 @@ _HOMES = {
     "Estimate": "ofdm.estimate",
     "Estimator": "pipeline.module",
     "InputError": "errors",
+    "ModulationWarning": "check.constellation",
     "PoorFitWarning": "check.verdict",
     "Topology": "arrays.topology",
     "Tracker": "tracker",
@@ -44,6 +46,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "InputError",
+    "ModulationWarning",
     "PoorFitWarning",
     "Topology",
     "Tracker",

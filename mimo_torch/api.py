@@ -8,7 +8,14 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.baselines.oracle import OracleLs
-from mimo_torch.calls import CALLER, SlotLayout, antenna_axes, chosen_rounds, like_input
+from mimo_torch.calls import (
+    CALLER,
+    SlotLayout,
+    antenna_axes,
+    chosen_rounds,
+    like_input,
+    warn_of_unsure_orders,
+)
 from mimo_torch.errors import InputError, one_of
 from mimo_torch.numerics.precision import isolated
 from mimo_torch.ofdm.carrier_order import (
@@ -176,6 +183,10 @@ def estimate_slot(
         and ``beam_r`` their soft bits ``llr``.
         ``report`` has what was measured of each user and antenna.
 
+    Warns:
+        PoorFitWarning: as in ``estimate``.
+        ModulationWarning: ``qam`` was not told, and the data do not show it.
+
     Example:
         >>> import numpy as np
         >>> import mimo_torch
@@ -200,6 +211,7 @@ def estimate_slot(
         raise InputError(f"{algo} needs the true support, which a slot does not come with")
     result, verdict = estimator.on_slots(slot, topology, SymbolOptions(sparsity=sparsity))
     verdict.warn(stacklevel=CALLER)
+    warn_of_unsure_orders(slot, result)
     return like_input(y, layout.restored(result))
 
 

@@ -1,5 +1,6 @@
 """What the entry points share: from a user's arrays and options to the pipeline's, and back."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,13 @@ from torch import Tensor
 
 from mimo_torch.arrays.rules import auto_rounds
 from mimo_torch.arrays.topology import Topology
+from mimo_torch.check.constellation import ModulationWarning, unsure_orders
 from mimo_torch.errors import InputError, one_of, whole
-from mimo_torch.numerics.batches import map_tensors
+from mimo_torch.numerics.batches import map_tensors, of_trials
 from mimo_torch.ofdm.carrier_order import ORDERS, slot_to_increasing_order, to_fft_order
 from mimo_torch.ofdm.estimate import OF_PROBLEM, Estimate
 from mimo_torch.ofdm.slot import Slot, observe_slot
+from mimo_torch.pipeline.blocks import rescaled, slot_width, unit_blocks
 
 CALLER = 4  # the stack level above ``isolated``, at which a warning points
 
@@ -76,6 +79,20 @@ def chosen_rounds(
     if None in geometry:
         raise InputError("rounds='auto' needs bandwidth (Hz) and spacing (metres)")
     return auto_rounds(topology, *geometry, sparsity, pilots)
+
+
+def warn_of_unsure_orders(slot: Slot, estimate: Estimate[Tensor]) -> None:
+    count = sum(
+        int(unsure_orders(unit, rescaled(of_trials(estimate, block), 1 / scale)).sum())
+        for block, unit, scale in unit_blocks(slot, slot_width(slot))
+    )
+    if count:
+        warnings.warn(
+            f"{count} of {len(slot.y)} estimates may have the wrong QAM order, since the data are "
+            "too noisy to show it; give qam before you use symbols or llr",
+            ModulationWarning,
+            stacklevel=CALLER + 1,
+        )
 
 
 def like_input(y: Any, estimate: Estimate[Tensor]) -> Estimate[Any]:

@@ -51,15 +51,36 @@ class SymbolFamily(Family):
         return None
 
 
-class SlotFamily(Family):
-    """It estimates all users of a slot together, and finds its own settings.
+class Variant(NamedTuple):
+    """What the pipeline may ask of a slot family, beside its usual fit."""
+
+    reads_data: bool = True
+    may_decline: bool = True
+    fast_fading: bool = False  # the channel's own motion explains every change, and no drift does
+    is_quick: bool = False  # a tracker's memory has the directions, delays and calibration
+
+
+class SlotFit(NamedTuple):
+    """A slot family's estimate, and what the pipeline may have to try beside it.
 
     Attributes:
-        fallback: takes over the problems that it declines.
+        declined: bool ``[trials]``, the problems that it leaves to the joint estimators.
+        is_fast: bool ``[trials]``, where ``fast_fading`` may fit better.
+        unproven: bool ``[trials, users]``, for whom ``pilots_only`` may be better.
+        pilots_only: None if there is no such user.
+        is_misled: with it, those of them whose data an interferer has drowned.
     """
 
-    fallback: SymbolFamily
+    estimate: Estimate[Tensor]
+    declined: Tensor
+    is_fast: Tensor
+    unproven: Tensor
+    pilots_only: Estimate[Tensor] | None = None
+    is_misled: Tensor | None = None
+
+
+class SlotFamily(Family):
+    """It estimates all users of a slot together, and finds its own settings."""
 
     @abstractmethod
-    def estimate(self, slot: Slot, topology: Topology) -> tuple[Estimate[Tensor], Tensor]:
-        """The estimate, and bool ``[trials]`` of the problems that it declines."""
+    def estimate(self, slot: Slot, topology: Topology, variant: Variant) -> SlotFit: ...

@@ -15,7 +15,7 @@ from mimo_torch.beams.memory.storage import Stored, as_state, from_state
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.sharing.doppler import FixedDopplerSharing, load_doppler_sharing
 from mimo_torch.beams.state import TILE
-from mimo_torch.calls import CALLER, SlotLayout
+from mimo_torch.calls import CALLER, SlotLayout, warn_of_unsure_orders
 from mimo_torch.check.verdict import Verdict
 from mimo_torch.errors import InputError, number, one_of, whole, within_limit
 from mimo_torch.numerics.batches import map_tensors, padded
@@ -117,6 +117,7 @@ class Tracker:
         memory, result = tracked(tracking, self._memory_for(slot, shape, panel), slot)
         assert result.doubtful is not None
         Verdict(result.doubtful, tracking.causes).warn(stacklevel=CALLER)
+        warn_of_unsure_orders(slot, result)
         grid = (*shape[:-2], shape[-1])
         self._stored = Stored(
             memory, grid, time, time + shape[-2], not isinstance(y, Tensor), result.noise_var

@@ -285,3 +285,51 @@ def test_a_fast_user_keeps_its_gain_once_the_window_is_full():
             spreads.append(float(tracker._stored.memory.users.spread))
         assert max(spreads) < 1.5 * min(spreads)
     assert np.mean(gains) > 1.5
+
+
+def test_users_on_a_cover_code_with_undecided_data_are_tracked_honestly():
+    tracker, users, sent = Tracker("beam_r"), users_of(3, spread=1.0), dmrs(rng(), 3, CARRIERS)
+    slots = [run(tracker, users, sent, [n], snr_db=5, qam=16) for n in range(8)][3:]
+    assert np.mean([np.log2(slot.calibration(estimate)) for slot, estimate in slots]) > -0.6
+
+
+def test_a_quick_fit_that_ends_in_doubt_is_done_again_whole(monkeypatch):
+    tracker, users, sent = Tracker("beam_p"), users_of(1), combs(rng(), 1, CARRIERS, 2)
+    run(tracker, users, sent, range(4))
+    real, verdicts = tracking.self_check, []
+
+    def doubting_the_first(*arguments):
+        verdicts.append(real(*arguments))
+        return verdicts[-1]._replace(doubtful=verdicts[-1].doubtful | (len(verdicts) == 1))
+
+    monkeypatch.setattr(tracking, "self_check", doubting_the_first)
+    slot, estimate = run(tracker, users, sent, [4])
+    assert len(verdicts) == 2 and not estimate.doubtful and gain_db(slot, estimate) > 3
+
+
+def test_the_same_slot_again_and_again_leaves_a_state_that_loads():
+    sent = dmrs(rng(), 2, CARRIERS)
+    for seed in range(3):
+        slot, tracker = slot_at(rng(seed), users_of(2, seed), sent, 0, snr_db=20), Tracker()
+        for number in range(3):
+            tracker(slot.y, sent, 20 * number)
+            state = tracker.state_dict()
+            assert (state["memory.users.spread"] > 0).all() and state["memory.slots"] == number + 1
+    state["memory.users.spread"][0, 0] = np.nan  # as version 1 could hold it
+    tracker.load_state_dict(state)
+    assert slot.nmse_db(tracker(slot.y, sent, 60)).max() < -30
+
+
+def test_a_memory_with_nan_is_never_kept(monkeypatch):
+    tracker, users, sent = Tracker("beam_p"), users_of(1), combs(rng(), 1, CARRIERS, 2)
+    run(tracker, users, sent, range(2))
+    real = tracking.recall_slot
+
+    def spoilt(*arguments):
+        recall = real(*arguments)
+        users = recall.memory.users._replace(latest=recall.memory.users.latest * np.nan)
+        return recall._replace(memory=recall.memory._replace(users=users))
+
+    monkeypatch.setattr(tracking, "recall_slot", spoilt)
+    run(tracker, users, sent, [2])
+    assert not tracker.state_dict()["memory.users.latest"].isnan().any()

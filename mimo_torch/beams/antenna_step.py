@@ -40,6 +40,8 @@ class AntennaStep:
         with_stokes: bool,
     ) -> None:
         entries, size = live.nonzero(as_tuple=True), panel.places**2
+        if not len(entries[0]):
+            raise torch.linalg.LinAlgError("the fit has run away, and left no delay")
         width = size if noise_shape is None else size * panel.tiles * panel.polarisations**2
         if detail is not None:
             width = max(width, 8 * sum(panel.shape) * panel.beams[0] * panel.beams[1])

@@ -17,6 +17,7 @@ from mimo_torch.beams.delay_search import (
 from mimo_torch.beams.fit import Fit, channel_of
 from mimo_torch.beams.model.calibration import Calibration, calibration_of
 from mimo_torch.beams.model.drift import first_drift, update_drift
+from mimo_torch.beams.model.fine_calibration import fine_calibration
 from mimo_torch.beams.model.motion import common_parts, first_spread, learned_spread
 from mimo_torch.beams.model.noise import Noise, learned_noise
 from mimo_torch.beams.physics import Known
@@ -34,6 +35,8 @@ _PROGRESS = 0.9  # of the noise: a pass that leaves more than this is the last b
 _NEAR_FLOOR = 1.1  # times the noise that was told: a residual this small holds no more paths
 _LOUD = 30.0  # times the usual power: such a pilot would mislead even the first search
 _MISFIT = 1e3 * NOISE_FLOOR  # of the received power: a smaller residual shows no jammer
+_FAST_SPREAD = 0.25  # radians a symbol
+_DEAF = 0.1  # of the mean power: such an antenna would bend the fine calibration of all others
 _MOST_JAMMED = 0.15  # of a user's pilots; more is a strong user's own comb
 
 
@@ -54,6 +57,8 @@ def fit_pilots(
         if holds(changed := calibration.values.flatten(1).any(-1)):
             problem = problem.calibrated(calibration)
             state = update_trials(changed, lambda _, problem: _settled(problem), state, problem)
+            change = refined_calibration(problem, state, state.pilots.sent)
+            problem, state = problem.calibrated(change), state.calibrated(change)
     state, fit = _fit_and_noise(state, problem, state.pilots, problem.groups, BRIEF)
     return problem, with_spread(problem, state, fit), refine_delays(fit, state.noise, faded=faded)
 
@@ -72,11 +77,27 @@ def _settled(problem: Problem) -> State:
 
 
 def _calibration(problem: Problem, state: State) -> Calibration:
-    assert state.channel is not None
-    responses = state.channel.responses[:, :, :, 0].transpose(1, 2) * problem.alive[:, None, None]
+    responses, band = _mean_responses(problem, state), problem.slot.is_sent.any(2)
     noise_var = state.noise.level[:, None] / power(state.pilots.sent).sum((1, 2))
-    calibration = calibration_of(responses, problem.slot.is_sent.any(2), noise_var, problem.panel)
+    calibration = calibration_of(responses, band, noise_var, problem.panel)
     return calibration._replace(values=calibration.values * problem.alive[:, None])
+
+
+def refined_calibration(problem: Problem, state: State, sent: Tensor) -> Calibration:
+    """Its change, where there is one, by the channel that was fitted to what was ``sent``."""
+    assert problem.calibration is not None
+    noise_var = state.noise.level[:, None] / power(sent).sum((1, 2)).clamp_min(TINY)
+    responses, band = _mean_responses(problem, state), problem.slot.is_sent.any(2)
+    gains, phases, _ = problem.calibration.values.unbind(1)
+    level = power(responses).sum((1, 2)) * (2 * gains).exp()
+    wanted = phases.any(-1) & (level.amin(-1) > _DEAF * level.mean(-1))
+    change = fine_calibration(responses, band, noise_var, problem.panel, wanted)
+    return Calibration(change, torch.zeros_like(problem.calibration.error_var))
+
+
+def _mean_responses(problem: Problem, state: State) -> Tensor:
+    assert state.channel is not None
+    return state.channel.responses[:, :, :, 0].transpose(1, 2) * problem.alive[:, None, None]
 
 
 def residual_rows(fit: Fit) -> tuple[Tensor, Tensor]:
@@ -101,10 +122,7 @@ def _blank(problem: Problem) -> State:
 def _searched(state: State, problem: Problem) -> State:
     """Scan for delays afresh and fit them. It is unsettled if that shows what spoilt the scan."""
     pilots, before, shape = state.pilots, state.noise, problem.groups.shape
-    is_dense = problem.slot.dense_pilots.any(-1)[:, None, :, pilots.times].mT
-    dense = pilots._replace(
-        sent=pilots.sent * (pilots.sent != 0).logical_and(is_dense).any(-1, keepdim=True)
-    )
+    dense = problem.without_tracking(pilots)
     drift = first_drift(problem, dense.sent) if state.channel is None else state.drift
     sent = dense.through(drift, problem.frequency).sent
     matched = before.whitened(sent.mH @ pilots.y).permute(0, 2, 3, 1).flatten(0, 1)
@@ -114,6 +132,8 @@ def _searched(state: State, problem: Problem) -> State:
     noise = before._replace(level=searched.noise_var.view(shape).amin(1).maximum(least).double())
     profile, allowed = (part.unflatten(0, shape) for part in searched[:2])
     spread = first_spread(problem.dense_groups, problem.slot.y.shape[2]) * (problem.groups > 1)
+    if problem.fast_fading:
+        spread = torch.full_like(spread, _FAST_SPREAD)
     start = State(pilots, profile, allowed, profile.sum(-1), spread, drift, noise, state.unsettled)
 
     state, fit = _pass(start, problem, dense, problem.dense_groups, BRIEF)

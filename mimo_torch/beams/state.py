@@ -39,6 +39,7 @@ class Problem:
         noise_floor: ``[trials, antennas]``, the least noise variance.
         received: ``[trials, 1]``, the power on a pilot.
         calibration: of the antennas, which ``pilots`` and ``y`` are divided by.
+        fast_fading: the drift is a steady rate at most, and the Doppler spread starts wide.
     """
 
     slot: Slot
@@ -50,6 +51,7 @@ class Problem:
     noise_floor: Tensor
     received: Tensor
     calibration: Calibration | None = None
+    fast_fading: bool = False
 
     @classmethod
     def of(cls, slot: Slot, topology: Topology) -> Self:
@@ -84,15 +86,22 @@ class Problem:
         return self.calibration and self.calibration.factor(y.shape[-1], y.dtype)
 
     def calibrated(self, calibration: Calibration) -> "Problem":
-        y, level = self.pilots.y, (2 * calibration.values[:, 0]).exp()
-        pilots = self.pilots._replace(y=y / calibration.factor(y.shape[1], y.dtype)[:, :, None])
+        """With a further ``calibration``."""
+        level, pilots = (2 * calibration.values[:, 0]).exp(), _divided(self.pilots, calibration)
         noise_floor = self.noise_floor / level.amax(-1, keepdim=True).to(self.noise_floor)
+        if self.calibration is not None:
+            calibration = Calibration(*map(torch.add, self.calibration, calibration))
         return replace(self, pilots=pilots, noise_floor=noise_floor, calibration=calibration)
 
     @cached_property
     def frequency(self) -> Tensor:
         """``[trials, users, carriers]``, at which a drift's slope acts."""
         return band_position(self.slot.is_sent, self.noise_floor.dtype)
+
+    def without_tracking(self, pilots: Known) -> Known:
+        """Without the rows that hold only tracking pilots."""
+        is_dense = self.slot.dense_pilots.any(-1)[:, None, :, pilots.times].mT
+        return pilots._replace(sent=pilots.sent * ((pilots.sent != 0) & is_dense).any(-1, True))
 
     @cached_property
     def dense_groups(self) -> Tensor:
@@ -201,6 +210,14 @@ class State:
         error = masked_mean(errors.flatten(2), dense.flatten(2))
         return self.channel.power(self.noise, dense) > error
 
+    def calibrated(self, calibration: Calibration) -> "State":
+        """As it is for the problem with a further ``calibration``."""
+        assert self.channel is not None
+        responses = self.channel.responses
+        factor = calibration.factor(responses.shape[1], responses.dtype)[:, :, None, None]
+        channel = self.channel._replace(responses=responses / factor)
+        return replace(self, pilots=_divided(self.pilots, calibration), channel=channel)
+
     def without(self, absent: Tensor) -> "State":
         """With a channel of 0 for the users that bool ``absent [trials, users]`` marks."""
         if self.channel is None or not holds(absent):
@@ -209,3 +226,8 @@ class State:
             self,
             channel=self.channel._replace(shapes=self.channel.shapes * ~absent[..., None, None]),
         )
+
+
+def _divided(pilots: Known, calibration: Calibration) -> Known:
+    factor = calibration.factor(pilots.y.shape[1], pilots.y.dtype)
+    return pilots._replace(y=pilots.y / factor[:, :, None])

@@ -88,6 +88,28 @@ def too_many_taps(pilots: int, sparsity: float) -> Cause:
     )
 
 
+def burst(symbols: list[int]) -> Cause:
+    return Cause(
+        "burst",
+        f"a burst of interference, or a step of the gain, has hit {_some('symbol', symbols)}; "
+        "mark a burst as NaN in y",
+    )
+
+
+def jammer(carriers: list[int]) -> Cause:
+    return Cause(
+        "jammed",
+        f"a spur or a jammer has hit {_some('carrier', carriers)}, counted from the lowest "
+        "frequency; mark it as NaN in y",
+    )
+
+
+def _some(noun: str, numbers: list[int]) -> str:
+    if len(numbers) == 1:
+        return f"{noun} {numbers[0]}"
+    return f"{len(numbers)} {noun}s from {numbers[0]} to {numbers[-1]}"
+
+
 def behind_plain(cause: Cause) -> Cause:
     said = "The plain least-squares estimate explains the data better, and was returned instead"
     return cause._replace(text=f"{cause.text}. {said}")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.check import causes
+from mimo_torch.check.bursts import interference
 from mimo_torch.check.by_pilots import alone
 from mimo_torch.check.measure import Measured, measure
 from mimo_torch.check.suspects import WRONG_NOISE, Case, Finding, findings
@@ -60,11 +61,13 @@ def self_check(
         if explain and holds(failing):
             trial, user = failing.nonzero()[0].tolist()
             flawed = [name for name, marked in flaws.items() if marked[trial, user]]
-            one = slice(trial, trial + 1)
-            case = _case(
-                slot.select(one), of_trials(estimate, one), of_trials(measured, one), user, traits
-            )
-            cause = _cause(case, flawed, sparsity)
+            one, cause = slice(trial, trial + 1), None
+            own = slot.select(one), of_trials(estimate, one)
+            if slot.y.shape[2] > 1 and {*flawed} <= {"empty", "swamped"}:
+                cause = interference(*own)
+            if cause is None:
+                case = _case(*own, of_trials(measured, one), user, traits)
+                cause = _cause(case, flawed, sparsity)
             cause = cause.told_to(algo, None if slot.pilots.shape[1:3] == (1, 1) else user)
             if fell_back is not None and fell_back.behind[trial]:
                 cause = causes.behind_plain(cause)
@@ -134,6 +137,7 @@ def _case(
         traits,
         *periods,
         slot.num_taps is not None,
+        slot.y.shape[2] > 1,
     )
 
 

@@ -67,6 +67,7 @@ class Case:
     period: Tensor
     exact_period: Tensor
     is_window_told: bool
+    is_of_slot: bool
 
     @property
     def window(self) -> tuple[int, int]:
@@ -137,7 +138,10 @@ def findings(case: Case, error: float, is_empty: bool) -> list[Finding]:
             results.append(Finding(causes.LOW_SNR, error))
         if case.observation.pilots < case.window[1]:  # what no other cause explains
             results.append(Finding(causes.FEW_PILOTS, error / 4))
-    if case.period < case.observation.window.carriers and not is_empty:
+    # An estimator that has read a slot's data has resolved every alias but a whole one.
+    is_resolved = case.is_of_slot and case.traits.resolves_aliases
+    is_resolved &= bool(measured.off_pilots < measured.signal)
+    if case.period < case.observation.window.carriers and not (is_empty or is_resolved):
         off_pilots = min(float(measured.off_pilots), error) / 2  # a missed path looks the same
         results.append(Finding(causes.beyond_period(float(case.period)), off_pilots))
     return [result for result in results if result is not None]
@@ -216,6 +220,8 @@ def _is_noisy(case: Case, noise_ratio: Tensor) -> bool:
 
 
 def _outside_window(case: Case) -> Finding | None:
+    if case.is_of_slot and case.traits.scans_delays and not case.is_window_told:
+        return None  # it has searched all delays, and on more than this one symbol
     (first, length), profile = case.window, case.delays.power
     delays = signed_delays(case.delays.start, case.observation.window.carriers)
     outside = (delays - first + (STEPS - 1) / STEPS) % case.period > length + 1 / 2

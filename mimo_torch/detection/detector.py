@@ -6,6 +6,7 @@ Dividing out (s, w) leaves the *cavity* that the other users are told, and the d
 ``(m - s v / w) / (1 - v / w)``, with variance ``v / (1 - v / w)``.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,10 +14,12 @@ import torch
 from torch import Tensor
 
 from mimo_torch.detection.equalise import Equalised, equalise_users
-from mimo_torch.detection.modulation import nearest_points
+from mimo_torch.detection.modulation import Modulation, Reading, nearest_points, read_symbols
 from mimo_torch.detection.modulation_fit import users_modulation
+from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.inverses import inverted
+from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.bits import soft_bits, soft_bits_of_users, soft_symbols, symbols_of_bits
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.qam import Qam
@@ -25,16 +28,10 @@ from mimo_torch.ofdm.slot import Slot
 RESOLUTION = 1e-7  # of single precision
 _LEAST_PRIOR = 1e-4  # a variance of 0 would hide what the element shows of its own symbol
 _MOST_SHARE = 0.7  # of v / w; nearer to 1, the cavity's mean would be mostly noise
+_FALSELY_CANCELLED = 0.25  # neighbours that are wrong together make each other sure
+_STRIDE = 2.0  # one step of EM goes only about half of the way to the noise
 
-
-def cavity(
-    mean: Tensor, variance: Tensor, equalised: Tensor, equalised_var: Tensor
-) -> tuple[Tensor, Tensor]:
-    """What a posterior's ``mean`` and ``variance`` add to ``equalised``: a mean and a variance."""
-    share = (variance / equalised_var.clamp_min(RESOLUTION)).clamp_max(_MOST_SHARE)
-    return (mean - share * equalised) / (1 - share), (variance / (1 - share)).clamp_min(
-        10 * RESOLUTION * equalised_var
-    )
+Posterior = Callable[[Tensor, Tensor], tuple[Tensor, ...]]  # from (s, w) to (m, v, ...)
 
 
 @dataclass(frozen=True)
@@ -71,47 +68,120 @@ class Detector:
         products = products.permute(0, 3, 4, 1, 2)
         return cls(products[:, :, :-1], products[:, :, -1], slot.pilots, slot.is_data)
 
-    def linear(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Each symbol and its variance, with the others' data of that ``mean`` and ``variance``."""
-        lmmse = self._equalised(mean, variance)
-        return lmmse.equalised.transpose(0, 1), lmmse.variance.transpose(0, 1).clamp_min(RESOLUTION)
+    def linear(self, mean: Tensor, variance: Tensor, ici: Tensor | float = 0.0) -> Equalised:
+        """The LMMSE equaliser, for data of that prior ``mean`` and ``variance``; trials first.
 
-    def regression(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """Shaped like ``gram``: entry (u, v) is how far v's mean moves with u."""
-        return self._equalised(mean, variance.clamp_min(_LEAST_PRIOR)).regression.permute(
-            2, 1, 0, 3, 4
-        )
-
-    def _equalised(self, mean: Tensor, variance: Tensor) -> Equalised:
-        parts = self.matched, mean.where(self.is_data, self.pilots), variance * self.is_data
+        Entry (u, v) of its ``regression`` is how far v's mean moves with u. A known ``ici`` is
+        taken off the symbols.
+        """
+        parts = self.matched, mean.where(self.is_data, self.pilots) + ici, variance * self.is_data
         gram = self.gram.permute(1, 2, 0, 3, 4).contiguous()
-        return equalise_users(gram, *(part.transpose(0, 1) for part in parts))
+        lmmse = equalise_users(gram, *(part.transpose(0, 1) for part in parts))
+        equalised, variance, mean = (part.transpose(0, 1) for part in lmmse[:3])
+        regression = lmmse.regression.permute(2, 1, 0, 3, 4)
+        return Equalised(equalised - ici, variance.clamp_min(RESOLUTION), mean, regression)
+
+    def without_prior(self) -> Equalised:
+        return self.linear(torch.zeros_like(self.pilots), torch.ones_like(self.pilots.real))
+
+    def with_soft_symbols(self, mean: Tensor, variance: Tensor) -> Equalised:
+        return self.linear(mean, variance.clamp_min(_LEAST_PRIOR))
+
+    def propagate(
+        self, last: Equalised, posterior: Posterior, ici: Tensor | float = 0.0
+    ) -> Equalised:
+        """One step: the equaliser again, with each user's cavity as its prior."""
+        mean, variance = posterior(last.equalised, last.variance)[:2]
+        share = (variance / last.variance).clamp_max(_MOST_SHARE)
+        mean = (mean - share * last.equalised) / (1 - share)
+        return self.linear(
+            mean, (variance / (1 - share)).maximum(_LEAST_PRIOR * last.variance), ici
+        )
 
     def soft_bits(self, qam: Qam, prior: Tensor | None, steps: int) -> Tensor:
         """``[trials, users, symbols, carriers, bits]``: what ``steps`` add to the ``prior``."""
-        unknown = torch.zeros_like(self.pilots), torch.ones_like(self.pilots.real)
-        mean, variance = unknown if prior is None else symbols_of_bits(prior)
-        equalised, equalised_var = self.linear(mean, variance.clamp_min(_LEAST_PRIOR))
+        soft = None if prior is None else symbols_of_bits(prior)
+        now = self.without_prior() if soft is None else self.with_soft_symbols(*soft)
         for _ in range(steps if self.pilots.shape[1] > 1 else 0):
-            mean, variance = cavity(
-                *soft_symbols(equalised, equalised_var, qam, prior), equalised, equalised_var
-            )
-            equalised, equalised_var = self.linear(
-                mean, variance.clamp_min(_LEAST_PRIOR * equalised_var)
-            )
-        return soft_bits(equalised, equalised_var, qam, prior) * self.is_data[..., None]
+            now = self.propagate(now, lambda x, variance: soft_symbols(x, variance, qam, prior))
+        return soft_bits(now.equalised, now.variance, qam, prior) * self.is_data[..., None]
+
+
+@dataclass(frozen=True)
+class Detection:
+    """Data of a modulation that need not be known. Each is ``[trials, users, symbols, carriers]``.
+
+    Attributes:
+        equalised, variance: the equaliser's output.
+        reading: its posterior over the constellation.
+        cancelled: by how much the others' soft symbols have lowered that variance.
+        modulation: ``[trials, users]``.
+        regression: with two axes of users, as from ``Detector.linear``.
+    """
+
+    equalised: Tensor
+    variance: Tensor
+    reading: Reading
+    cancelled: Tensor
+    modulation: Modulation
+    regression: Tensor
+
+    @property
+    def blurred_variance(self) -> Tensor:
+        return self.variance + self.modulation.blur[..., None, None]
+
+    def decisions(self, slot: Slot) -> Tensor:
+        """The nearest points, among the pilots."""
+        return nearest_points(self.equalised, self.modulation).where(slot.is_data, slot.pilots)
+
+    def soft_bits(self, used: Tensor) -> Tensor:
+        """With a last axis of bits; 0 where bool ``used`` is false."""
+        gain, reading = self.modulation.gain[..., None, None], self.reading
+        # The data measure their own noise better than the few pilots have.
+        miss = (power(self.equalised - reading.mean) + reading.variance) / self.blurred_variance
+        louder = masked_mean(miss.flatten(2), used.flatten(2)).clamp_min(1)[..., None, None]
+        variance = (self.blurred_variance + _FALSELY_CANCELLED * self.cancelled) * louder**_STRIDE
+        llr = soft_bits_of_users(self.equalised / gain, variance / gain**2, self.modulation.order)
+        return llr * used[..., None]
+
+
+def detect(
+    slot: Slot,
+    detector: Detector,
+    linear: Equalised,
+    modulation: Modulation | None = None,
+    gain_var: Tensor | float = 0.0,
+    ici: Tensor | float = 0.0,
+) -> Detection:
+    """One step of propagation from the ``linear`` detection, with any ``prior_bits`` of the slot.
+
+    A ``modulation`` of None is read off the data. ``gain_var`` is the part of a symbol's variance
+    that comes from the error of its gain, which no cancellation lowers.
+    """
+    modulation = modulation or users_modulation(*linear[:2], slot.is_data, slot.told_orders)
+
+    def posterior(equalised: Tensor, variance: Tensor) -> Reading:
+        variance = variance.clamp(RESOLUTION, 1 / RESOLUTION)
+        if slot.prior_bits is not None:
+            qam = Qam(2 ** slot.prior_bits.shape[-1])
+            moments = soft_symbols(equalised, variance, qam, slot.prior_bits)
+            return Reading(*moments, torch.ones_like(variance))
+        rows = (part.flatten(0, 1) for part in (equalised, variance, slot.is_data))
+        reading = read_symbols(*rows, map_tensors(torch.flatten, modulation))  # type: ignore[call-arg,arg-type]
+        return map_tensors(lambda part: part.view_as(equalised), reading)
+
+    last = linear
+    if slot.pilots.shape[1] > 1:
+        last = detector.propagate(linear, posterior, ici)
+        last = last._replace(variance=last.variance + gain_var)
+    equalised, variance = last.equalised, last.variance.clamp_min(RESOLUTION)
+    reading, cancelled = posterior(equalised, variance), (linear.variance - variance).clamp_min(0)
+    return Detection(equalised, variance, reading, cancelled, modulation, last.regression)
 
 
 def with_soft_bits(slot: Slot, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
-    """With the ``qam``, ``symbols`` and ``llr`` that the linear detector finds."""
+    """With the ``qam``, ``symbols`` and ``llr`` that its channel gives."""
     detector = Detector.of(slot, estimate)
-    equalised, variance = detector.linear(
-        torch.zeros_like(slot.pilots), torch.ones_like(slot.pilots.real)
-    )
-    modulation = users_modulation(equalised, variance, slot.is_data, slot.told_orders)
-    gain, blur = modulation.gain[..., None, None], modulation.blur[..., None, None]
-    llr = soft_bits_of_users(equalised / gain, (variance + blur) / gain**2, modulation.order)
-    symbols = nearest_points(equalised, modulation).where(slot.is_data, slot.pilots)
-    return replace(
-        estimate, qam=modulation.order, symbols=symbols, llr=llr * slot.is_data[..., None]
-    )
+    detection = detect(slot, detector, detector.without_prior())
+    symbols, llr = detection.decisions(slot), detection.soft_bits(slot.is_data)
+    return replace(estimate, qam=detection.modulation.order, symbols=symbols, llr=llr)

@@ -24,7 +24,7 @@ def unexplained(y: Tensor, cfr: Tensor) -> Tensor:
 
 
 class Equalised(NamedTuple):
-    """Several users' symbols; the users come first, then the axes of the elements.
+    """Several users' symbols. From ``equalise_users``, the users are the first axis.
 
     Attributes:
         equalised, variance: each symbol, with the others' uncertainty and the noise as its noise.

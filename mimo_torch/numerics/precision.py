@@ -1,4 +1,4 @@
-"""Keep results independent of torch's global settings."""
+"""Keep results independent of torch's global settings, and change a batch's precision."""
 
 import sys
 import threading
@@ -8,6 +8,9 @@ from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
+
+from mimo_torch.numerics.batches import Batch, map_tensors
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -97,3 +100,21 @@ def _uncompiled(function: Callable[..., Any]) -> Any:
 
 def has_double(device: torch.device) -> bool:
     return device.type != "mps"
+
+
+def as_double(batch: Batch) -> Batch:
+    return _cast(batch, torch.float64)
+
+
+def cast_like(like: Tensor, batch: Batch) -> Batch:
+    """With every real and complex tensor in the precision of ``like``."""
+    return _cast(batch, like.dtype.to_real())
+
+
+def _cast(batch: Batch, real: torch.dtype) -> Batch:
+    def cast(values: Tensor) -> Tensor:
+        if values.is_complex():
+            return values.to(real.to_complex())
+        return values.to(real) if values.is_floating_point() else values
+
+    return map_tensors(cast, batch)

@@ -111,6 +111,12 @@ class Slot:
         y, pilots, is_data = (x[:, :, times] for x in (self.y, self.pilots, self.is_data))
         return replace(self, y=y, pilots=pilots, is_data=is_data)
 
+    def on_carriers(self, band: slice) -> Self:
+        """Delays count in samples of the whole grid, so a told window does not carry over."""
+        y, pilots, is_data = (x[..., band] for x in (self.y, self.pilots, self.is_data))
+        prior = None if self.prior_bits is None else self.prior_bits[..., band, :]
+        return type(self)(y, pilots, is_data, self.noise_var, qam=self.qam, prior_bits=prior)
+
     def of_users(self, users: list[int]) -> Self:
         qam = self.qam and tuple(self.qam[user] for user in users)
         prior = None if self.prior_bits is None else self.prior_bits[:, users]
@@ -120,7 +126,8 @@ class Slot:
     def without(self, elements: Tensor) -> Self:
         """As if nothing were sent or heard on bool ``elements [trials, symbols, carriers]``."""
         y, pilots, is_data = (x * ~elements[:, None] for x in (self.y, self.pilots, self.is_data))
-        return replace(self, y=y, pilots=pilots, is_data=is_data)
+        missing = None if self.missing is None else self.missing & ~elements[:, None]
+        return replace(self, y=y, pilots=pilots, is_data=is_data, missing=missing)
 
     def select(self, trials: slice | Tensor) -> Self:
         return of_trials(self, trials)

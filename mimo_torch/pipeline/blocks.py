@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from mimo_torch.numerics.batches import map_tensors, padded
+from mimo_torch.numerics.batches import map_tensors, merge_trials, of_trials, padded
 from mimo_torch.numerics.blocks import allocate, block_rows, even_slices, warm_heap
 from mimo_torch.numerics.complexmath import scaled
 from mimo_torch.ofdm.estimate import Estimate
@@ -16,6 +16,7 @@ from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
 
 Problem = TypeVar("Problem", Observation, Slot)
+Result = TypeVar("Result")
 
 # The power of the signal's scale that each field of an estimate carries.
 _SCALE_POWERS = {
@@ -97,3 +98,16 @@ def normalised(problem: Problem) -> tuple[Problem, Tensor]:
         noise_var = noise_var / scale[:, None] / scale[:, None]
     y = scaled(problem.y, 1 / scale.view(-1, *[1] * (problem.y.ndim - 1)))
     return replace(problem, y=y, noise_var=noise_var), scale
+
+
+def by_layout(run: Callable[..., Result], slot: Slot, *context: Estimate[Tensor]) -> Result:
+    """``run`` on the trials that have their pilots and data in the same places."""
+    layouts = (slot.is_data.byte() + 2 * (slot.pilots != 0)).flatten(1)
+    if len(layouts) == 1 or not holds(layouts != layouts[:1]):
+        return run(slot, *context)
+    groups = layouts.cpu().unique(dim=0, return_inverse=True)[1].to(layouts.device)
+    masks = [groups == number for number in range(int(groups.max()) + 1)]
+    return merge_trials(
+        len(groups),
+        [(rows, run(*(of_trials(x, rows) for x in (slot, *context)))) for rows in masks],
+    )

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from mimo_torch.detection.sample import fit_symbols, residual_of
 from mimo_torch.family import Fitter
-from mimo_torch.numerics.batches import update_trials
+from mimo_torch.numerics.batches import update_trials, with_trials
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import circular_mean, masked_mean
 from mimo_torch.ofdm.error_terms import ErrorTerms, kept_error
 from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
+from mimo_torch.pipeline.switching import merged_pilots
 
 _LEAST_KEPT = 0.45  # of each user's pilots, for a start without the damaged elements
 _MOST_PASSES = 6
@@ -30,15 +32,22 @@ class _Pass(NamedTuple):
 def across_gaps(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     """Expectation maximisation: fill each gap with the last estimate's prediction, and fit again.
 
-    It starts without the damaged elements if enough pilots are left, and else from zeros.
+    It starts without the damaged elements if enough pilots are left; else from pilots that are
+    merged over time, if those reach enough carriers; and else from zeros.
     """
     if slot.missing is None:
         return fit(slot)
     missing, pilots = slot.missing, slot.dense_pilots != 0
     damaged = (missing & ~missing.flatten(2).all(-1)[..., None, None]).any(1)
     kept = (pilots & ~damaged[:, None]).sum((2, 3)) >= _LEAST_KEPT * pilots.sum((2, 3))
-    dropped = damaged & kept.all(1)[:, None, None]
-    first = fit(replace(slot.without(dropped), missing=None))
+    start = replace(slot.without(damaged & kept.all(1)[:, None, None]), missing=None)
+    from_zeros = ~kept.all(1)
+    if holds(from_zeros):
+        merged = merged_pilots(slot)
+        covered = (merged.pilots != 0).any(2).sum(-1) >= _LEAST_KEPT * pilots.any(2).sum(-1)
+        merges = from_zeros & covered.all(1)
+        start, from_zeros = with_trials(start, merges, merged.select(merges)), from_zeros & ~merges
+    first = fit(start)
 
     def again(last: _Pass, slot: Slot) -> _Pass:
         estimate = fit(fill_gaps(slot, last.estimate))
@@ -58,7 +67,7 @@ def across_gaps(fit: Fitter, slot: Slot) -> Estimate[Tensor]:
     ].clamp_min(TINY)
     level = masked_mean(power(estimate.cfr).flatten(3), slot.is_sent.flatten(2)[:, :, None]).amax(2)
     unfitted = level[..., None, None] * share ** (2 * now.passes[:, None, None, None])
-    from_zeros = ~dropped.flatten(1).any(-1)[:, None, None, None]
+    from_zeros = from_zeros[:, None, None, None]
     unfitted = unfitted * (from_zeros | (share >= 1))
     share = share[:, :, :, None]
     before = first.error_var.where(

@@ -1,6 +1,7 @@
 """Where a fit fails, or does worse than the plain estimate, return the plain one."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from mimo_torch.baselines.plain import plain_estimate
 from mimo_torch.delays.presence import presence, with_data_of
 from mimo_torch.delays.window import window_taps
-from mimo_torch.detection.sample import Sample, spaced_symbols, with_symbols
+from mimo_torch.detection.sample import Sample, with_symbols
 from mimo_torch.family import Fitter
 from mimo_torch.numerics.batches import map_tensors, merge_trials, update_trials
 from mimo_torch.numerics.complexmath import power
@@ -16,9 +17,18 @@ from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.pipeline.misfit import data_misfits, second_is_better
+from mimo_torch.pipeline.judge import Scorer, mixture, rival_chance, scored_antennas
+from mimo_torch.pipeline.misfit import data_misfit
 
-_WITNESSES, _PER_USER = 8, 4  # antennas on which the two are compared
+_LEAST_NOISE = 1e-6  # of the received power
+_SCREENED = 128  # elements on which the two are first compared
+
+
+class OrPlain(NamedTuple):
+    """bool ``is_behind [trials]`` is where some user has mostly the plain estimate."""
+
+    estimate: Estimate[Tensor]
+    is_behind: Tensor
 
 
 def without_failures(fit: Fitter, slot: Slot) -> tuple[Estimate[Tensor], Tensor]:
@@ -37,33 +47,36 @@ def without_failures(fit: Fitter, slot: Slot) -> tuple[Estimate[Tensor], Tensor]
     return update_trials(failed, lambda _, slot: _nothing(slot), estimate, slot), failed
 
 
-def is_behind_plain(slot: Slot, estimate: Estimate[Tensor]) -> Tensor:
-    """bool ``[trials]``, judged by the data, which the plain estimate has not seen."""
-    count = max(_WITNESSES, _PER_USER * slot.pilots.shape[1])
-    few = slice(None, None, max(1, slot.y.shape[1] // count) | 1)
-    slot = replace(
-        with_data_of(slot, presence(slot, estimate)[0]), y=slot.y[:, few], noise_var=None
-    )
-    covariance = (
-        None if estimate.noise_covariance is None else estimate.noise_covariance[:, few, few]
-    )
-    estimate = replace(
+def or_plain(slot: Slot, estimate: Estimate[Tensor]) -> OrPlain:
+    """A few elements and antennas show whether the judge is needed at all."""
+    slot, few = with_data_of(slot, presence(slot, estimate)[0]), scored_antennas(slot)
+    thin, covariance = replace(slot, y=slot.y[:, few], noise_var=None), estimate.noise_covariance
+    own = replace(
         estimate,
         cfr=estimate.cfr[:, :, few],
         noise_var=estimate.noise_var[:, few],
-        noise_covariance=covariance,
+        noise_covariance=None if covariance is None else covariance[:, few, few],
     )
-    plain = _plain(slot, estimate.noise_var.mean(1))[0]
-    left, free = data_misfits(Sample(slot, spaced_symbols(slot)), (estimate, plain))
-    return second_is_better(left, free)
+    scorer = Scorer(thin, own, slot.is_data.any(1), _SCREENED)
+    leads = scorer.score(plain_estimate(thin, own.noise_var.mean(1))[0]) > scorer.score(own.cfr)
+
+    def judged(first: OrPlain, slot: Slot) -> OrPlain:
+        plain = as_plain(slot, first.estimate, first.estimate.symbols is not None)
+        # No fit assumes less noise than this, so its predicted error never falls further.
+        least = _LEAST_NOISE * power(slot.y).mean((1, 2, 3))
+        alike = _plain(slot, least)[0].error_var.maximum(plain.error_var)
+        chance = rival_chance(slot, first.estimate, replace(plain, error_var=alike, symbols=None))
+        return OrPlain(mixture(slot, first.estimate, plain, chance), (chance > 0.5).any(1))
+
+    return update_trials(leads, judged, OrPlain(estimate, torch.zeros_like(leads)), slot)
 
 
-def as_plain(estimate: Estimate[Tensor], slot: Slot, detect: bool) -> Estimate[Tensor]:
+def as_plain(slot: Slot, estimate: Estimate[Tensor], detect: bool) -> Estimate[Tensor]:
     """In place of ``estimate``. Its error is what it leaves of the data beyond the noise."""
     guess = estimate.noise_var.mean(1)
     plain, noise_gain = _plain(slot, guess)
-    left, free = data_misfits(Sample(slot), (plain, plain))
-    misfit = (left[0].sum(-1) / free.sum(-1).clamp_min(1)).where(free.any(-1), guess)
+    left, free = data_misfit(Sample(slot), plain)
+    misfit = (left / free.clamp_min(1)).where(free > 0, guess)
     noise_var = (misfit / (1 + noise_gain.sum(1))).minimum(guess)
     passed = noise_gain * noise_var[:, None]
     # The residual cannot tell a rough channel from noise, so at least half of it counts.

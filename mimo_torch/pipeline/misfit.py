@@ -1,56 +1,32 @@
-"""Rank two estimates of a slot by how much of it they leave unexplained."""
+"""How much of a slot an estimate leaves unexplained, and how much it expects to."""
 
-from dataclasses import replace
-
-import torch
 from torch import Tensor
 
 from mimo_torch.detection.modulation import LOCKED, decisions
 from mimo_torch.detection.modulation_fit import plainest_order
-from mimo_torch.detection.sample import Sample, fit_symbols, residual_of, spare_antennas, whitening
+from mimo_torch.detection.sample import Sample, fit_symbols, residual_of, spare_antennas
 from mimo_torch.numerics.complexmath import power
-from mimo_torch.numerics.statistics import UNLIKELY, is_correlated, masked_mean
+from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.estimate import Estimate
-from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
 
-_CLEARLY = 0.05  # of the misfit
 
+def data_misfit(sample: Sample, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor]:
+    """The residual's energy on the data, and its degrees of freedom, both ``[trials]``.
 
-def data_misfits(
-    sample: Sample, estimates: tuple[Estimate[Tensor], Estimate[Tensor]]
-) -> tuple[Tensor, Tensor]:
-    """Each one's residual ``[2, trials, elements]`` on the data, and its degrees of freedom.
-
-    The symbols are fitted. Where the second estimate shows its constellation they are decided,
-    which brings in the error along the channels.
+    The symbols are fitted. Where they show their constellation they are decided, which brings in
+    the error along the channels.
     """
-    slot = sample.slot
-    channels = [sample.of(estimate.cfr) for estimate in estimates]
-    covariance = estimates[0].noise_covariance
-    if covariance is not None and holds(is_correlated(covariance)):
-        whiten = whitening(sample, covariance)[0]
-        slot, channels = replace(slot, y=whiten(slot.y)), [whiten(cfr) for cfr in channels]
-    fits = [fit_symbols(slot, cfr) for cfr in channels]
-    weights = fits[1].strength * slot.is_data
-    order, distance = plainest_order(fits[1].equalised, weights)
-    points = [decisions(fit.equalised, weights, order) for fit in fits]
+    slot, cfr = sample.slot, sample.of(estimate.cfr)
+    fit, has_data = fit_symbols(slot, cfr), slot.is_data.any(1)
+    weights = fit.strength * slot.is_data
+    order, distance = plainest_order(fit.equalised, weights)
     decided = (distance < LOCKED)[..., None, None] & slot.is_data
     decided &= (decided == slot.is_data).all(1, keepdim=True)
-    has_data = slot.is_data.any(1)
-    left = [
-        power(residual_of(slot, cfr, own[0].where(decided, fit.equalised))).sum(1) * has_data
-        for cfr, fit, own in zip(channels, fits, points, strict=True)
-    ]
+    symbols = decisions(fit.equalised, weights, order)[0].where(decided, fit.equalised)
     free = (spare_antennas(slot) + decided.sum(1)) * has_data
-    return (torch.stack(left) * (free > 0)).flatten(2), free.flatten(1)
-
-
-def second_is_better(left: Tensor, free: Tensor) -> Tensor:
-    """bool ``[trials]``, by a paired test on ``data_misfits``."""
-    gain = left[0] - left[1]
-    scatter = (gain - masked_mean(gain, free > 0)[:, None] * (free > 0)).square().sum(-1).sqrt()
-    return gain.sum(-1) > (UNLIKELY * scatter).maximum(_CLEARLY * left[1].sum(-1))
+    left = power(residual_of(slot, cfr, symbols)).sum(1) * (free > 0)
+    return left.sum((1, 2)), free.sum((1, 2))
 
 
 def expected_misfit(slot: Slot, estimate: Estimate[Tensor]) -> Tensor:

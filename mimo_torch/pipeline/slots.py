@@ -1,40 +1,42 @@
 """Call either kind of family on either kind of problem."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
+from mimo_torch.check.local_error import with_local_error
 from mimo_torch.delays.window import window_taps
 from mimo_torch.detection.detector import with_soft_bits
-from mimo_torch.detection.sample import with_symbols
-from mimo_torch.drift.motion import with_unfollowed_error
-from mimo_torch.family import Family, SlotFamily, SymbolFamily
-from mimo_torch.numerics.batches import merge_trials, of_trials, update_trials
+from mimo_torch.family import Family, Fitter, SlotFamily, SymbolFamily, Variant
+from mimo_torch.numerics.batches import update_trials
 from mimo_torch.numerics.blocks import even_slices
 from mimo_torch.ofdm.estimate import Estimate, as_symbol, side_by_side
 from mimo_torch.ofdm.inputs import has_values, holds
 from mimo_torch.ofdm.observation import Observation
 from mimo_torch.ofdm.slot import Slot
-from mimo_torch.pipeline.by_symbols import SymbolOptions, by_symbols, check_streams
+from mimo_torch.pipeline.blocks import by_layout
+from mimo_torch.pipeline.bursts import across_bursts
+from mimo_torch.pipeline.by_symbols import SymbolOptions, check_streams
 from mimo_torch.pipeline.gaps import across_gaps, fill_gaps
 from mimo_torch.pipeline.hops import by_hops
-from mimo_torch.pipeline.ls_fallback import as_plain, is_behind_plain, without_failures
+from mimo_torch.pipeline.ls_fallback import as_plain, or_plain, without_failures
 from mimo_torch.pipeline.oscillators import across_oscillators
+from mimo_torch.pipeline.panels import by_panels
 from mimo_torch.pipeline.pieces import by_pieces
 from mimo_torch.pipeline.repair import repaired_estimate
-
-Result = TypeVar("Result")
+from mimo_torch.pipeline.retries import fallback_of, fit_family
 
 
 class Fitted(NamedTuple):
-    """A slot with its gaps filled, the family's estimate, and the one to return.
+    """A slot with its gaps filled and its bursts left out, and its estimates.
 
-    That one is the plain estimate where bool ``failed`` or ``behind``, both ``[trials]``.
+    Attributes:
+        own: the family's.
+        estimate: the one to return. It is the plain one where bool ``failed`` or ``behind``.
     """
 
     slot: Slot
@@ -47,11 +49,11 @@ class Fitted(NamedTuple):
 def fit_symbol(family: Family, observation: Observation, topology: Topology) -> Estimate[Tensor]:
     """To a slot family, each data stream is a slot of one user and one symbol."""
     if isinstance(family, SlotFamily) and not has_values(observation.y):
-        family = family.fallback  # every step of a slot family depends on the values
+        family = fallback_of(family)  # every step of a slot family depends on the values
     if isinstance(family, SymbolFamily):
         return repaired_estimate(family, observation, topology)
     array = topology.one_stream()
-    fit = partial(_call, family, array, SymbolOptions())
+    fit = partial(fit_family, family, array, SymbolOptions(), Variant())
     streams = (observation.of_antennas(s) for s in even_slices(topology.antennas, array.antennas))
     parts = [as_symbol(without_failures(fit, Slot.of_symbol(stream))[0]) for stream in streams]
     first, length = parts[0].first_tap, parts[0].num_taps
@@ -60,63 +62,45 @@ def fit_symbol(family: Family, observation: Observation, topology: Topology) -> 
     return side_by_side(parts)
 
 
-def fit_slot(family: Family, slot: Slot, topology: Topology, options: SymbolOptions) -> Fitted:
+def fit_slot(
+    family: Family, slot: Slot, topology: Topology, options: SymbolOptions, is_quick: bool = False
+) -> Fitted:
     """For slots of about unit size. The references get no pieces and no LS fallback."""
     check_streams(family, slot)
     adapts = family.traits.adapts and slot.y.shape[2] > 1 and not options.static
-    fit = partial(by_layout, partial(by_hops, partial(_call, family, topology, options)))
+
+    def fit_on(array: Topology) -> Fitter:
+        fit: Fitter = partial(fit_family, family, array, options, Variant(is_quick=is_quick))
+        fit = partial(by_layout, partial(by_hops, fit))
+        if not adapts:
+            return fit
+        return partial(by_layout, partial(across_oscillators, partial(by_pieces, fit)))
+
+    fit = (
+        partial(by_panels, fit_on, topology) if isinstance(family, SlotFamily) else fit_on(topology)
+    )
+    fit, detect = partial(across_gaps, fit), family.traits.decodes_data
     if adapts:
-        fit = partial(by_layout, partial(across_oscillators, partial(by_pieces, fit)))
-    own, failed = without_failures(partial(across_gaps, fit), slot)
-    slot, behind = fill_gaps(slot, own), torch.zeros_like(failed)
-    if adapts and holds(slot.is_data):
-        behind = by_layout(is_behind_plain, slot, own) & ~failed
+        own, failed, left_out, residual = across_bursts(fit, slot)
+        slot = fill_gaps(slot, own)
+        own = with_local_error(slot, own, residual, left_out)
+    else:
+        own, failed = without_failures(fit, slot)
+        slot, left_out = fill_gaps(slot, own), torch.zeros_like(slot.is_data[:, 0, :, 0])
+    clean = slot.without(left_out[..., None]) if holds(left_out) else slot
 
     def plain(own: Estimate[Tensor], slot: Slot) -> Estimate[Tensor]:
-        return by_layout(
-            lambda slot, own: as_plain(own, slot, family.traits.decodes_data), slot, own
-        )
+        return by_layout(partial(as_plain, detect=detect), slot, own)
 
-    estimate = update_trials(failed | behind, plain, own, slot)
-    if isinstance(family, SlotFamily) and family.traits.decodes_data:
-        # The plain estimate and the fallback have no soft bits of their own.
+    estimate, behind = update_trials(failed, plain, own, clean), torch.zeros_like(failed)
+    if adapts and holds(slot.is_data):
+        estimate, behind = by_layout(or_plain, clean, estimate)
+    if isinstance(family, SlotFamily) and detect:
+        # The plain estimate and the joint ones have no soft bits of their own.
         lacks = (
             torch.ones_like(failed) if estimate.llr is None else ~estimate.llr.flatten(1).any(-1)
         )
-        estimate = update_trials(lacks, lambda own, slot: with_soft_bits(slot, own), estimate, slot)
-    return Fitted(slot, own, estimate, failed, behind)
-
-
-def by_layout(run: Callable[..., Result], slot: Slot, *context: Estimate[Tensor]) -> Result:
-    """``run`` on the trials that have their pilots and data in the same places."""
-    layouts = (slot.is_data.byte() + 2 * (slot.pilots != 0)).flatten(1)
-    if len(layouts) == 1 or not holds(layouts != layouts[:1]):
-        return run(slot, *context)
-    groups = layouts.cpu().unique(dim=0, return_inverse=True)[1].to(layouts.device)
-    masks = [groups == number for number in range(int(groups.max()) + 1)]
-    return merge_trials(
-        len(groups),
-        [(rows, run(*(of_trials(x, rows) for x in (slot, *context)))) for rows in masks],
-    )
-
-
-def _call(
-    family: Family, topology: Topology, options: SymbolOptions, slot: Slot
-) -> Estimate[Tensor]:
-    if isinstance(family, SymbolFamily):
-        return _completed(family, slot, by_symbols(family, slot, topology, options))
-    assert isinstance(family, SlotFamily)
-
-    def taken_over(declined: Estimate[Tensor], slot: Slot) -> Estimate[Tensor]:
-        estimate = by_layout(partial(_call, family.fallback, topology, SymbolOptions()), slot)
-        return replace(estimate, noise_covariance=declined.noise_covariance)
-
-    estimate, declined = family.estimate(slot, topology)
-    return update_trials(declined, taken_over, _completed(family, slot, estimate), slot)
-
-
-def _completed(family: Family, slot: Slot, estimate: Estimate[Tensor]) -> Estimate[Tensor]:
-    """With what the data show, if the family has not read them."""
-    if estimate.symbols is not None:
-        return estimate
-    return with_unfollowed_error(slot, with_symbols(slot, estimate, family.traits.decodes_data))
+        estimate = update_trials(
+            lacks, lambda own, slot: with_soft_bits(slot, own), estimate, clean
+        )
+    return Fitted(clean, own, estimate, failed, behind & ~failed)

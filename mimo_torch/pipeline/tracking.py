@@ -4,8 +4,8 @@ While the memory helps all users of a slot, a quick fit without directions is en
 Otherwise, or if that ends in doubt, the slot gets its whole fit, and the memory has to beat it.
 """
 
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.beams.estimator import Beams
 from mimo_torch.beams.memory.recall import Memory, Recalled, best_of, recall_slot, where_it_helps
+from mimo_torch.beams.memory.storage import holds_nan
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.check.causes import Cause
 from mimo_torch.check.self_check import FellBack, self_check
@@ -25,9 +26,8 @@ from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.by_symbols import SymbolOptions
-from mimo_torch.pipeline.ls_fallback import without_failures
 from mimo_torch.pipeline.report import report_of
-from mimo_torch.pipeline.slots import by_layout, fit_slot
+from mimo_torch.pipeline.slots import fit_slot
 
 _NOTICEABLE = 0.1  # of the noise: with more error in the channel, the data are detected again
 
@@ -59,8 +59,6 @@ class Tracking:
     ) -> tuple[Memory, Estimate[Tensor]]:
         """``scale [trials]`` is what the ``slot`` was divided by."""
         is_easy = memory.users.helps.all(1)
-        if slot.missing is not None:
-            is_easy = is_easy & ~slot.missing.flatten(1).any(-1)
         outcome, context = (
             _Outcome(memory, None, torch.ones_like(is_easy)),
             (memory, slot, scale.double().log()),
@@ -71,12 +69,11 @@ class Tracking:
         report = report_of(slot, estimate, self.topology)
         return memory, replace(estimate, report=report, antenna_gain=None)
 
-    def _quick(self, _: _Outcome, memory: Memory, slot: Slot, log_scale: Tensor) -> _Outcome:
-        def fit(slot: Slot) -> Estimate[Tensor]:
-            return self.family.without_directions().estimate(slot, self.topology)[0]
-
-        own, failed = without_failures(partial(by_layout, fit), replace(slot, missing=None))
-        recall = self._recalled(memory, slot, own, ~failed, log_scale, is_quick=True)
+    def _quick(self, last: _Outcome, memory: Memory, slot: Slot, log_scale: Tensor) -> _Outcome:
+        slot, _, own, failed, behind = fit_slot(
+            self.family, slot, self.topology, SymbolOptions(), is_quick=True
+        )
+        recall = self._recalled(memory, slot, own, ~(failed | behind), log_scale, is_quick=True)
         is_open = ~recall.helps.all(1)
         if not holds(~is_open):
             return _Outcome(memory, None, is_open)
@@ -111,11 +108,12 @@ class Tracking:
     ) -> Recalled:
         """A numerical failure costs the slot its gain, and leaves the memory as it was."""
         shared = self.time, self.family, self.panel, is_quick
-        try:
-            return recall_slot(memory, slot, own, usable, log_scale, *shared)
-        except torch.linalg.LinAlgError:
-            nobody = torch.zeros_like(memory.users.helps)
-            return Recalled(memory, own, nobody, nobody[..., None])
+        with suppress(torch.linalg.LinAlgError):
+            recall = recall_slot(memory, slot, own, usable, log_scale, *shared)
+            if not holds_nan(recall.memory):
+                return recall
+        nobody = torch.zeros_like(memory.users.helps)
+        return Recalled(memory, own, nobody, nobody[..., None])
 
     def _completed(self, slot: Slot, own: Estimate[Tensor], recall: Recalled) -> Estimate[Tensor]:
         """With what the data show under the tracked channel."""

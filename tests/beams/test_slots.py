@@ -179,12 +179,12 @@ def test_a_wrong_setting_is_warned_of(options, cure):
     assert found.doubtful and cure in warning
 
 
-def test_a_path_on_the_partners_cover_code_is_warned_of_or_resolved():
+def test_a_path_on_the_partners_cover_code_is_counted_or_resolved():
     slot = draw(rng(), dmrs(rng(), 2, CARRIERS), snr_db=25)
     slot.cfr[0] += (
         0.3 * gauss(rng(), 4, 4, 1, 1) * np.exp(-2j * np.pi * 42 * np.arange(CARRIERS) / CARRIERS)
     )
-    assert "cannot tell apart" in slot.run("beam_p")[1]
+    assert (abs(np.log2(slot.calibration(slot.run("beam_p")[0]))) < 2).all()
     assert (slot.nmse_db(slot.run("beam_r")[0]) < -35).all()
 
 

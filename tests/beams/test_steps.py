@@ -13,14 +13,13 @@ from slot_links import combs, dmrs, draw
 
 from mimo_torch import Topology
 from mimo_torch.beams.coupling import Coupling
-from mimo_torch.beams.data.detection import detect
+from mimo_torch.beams.data.detection import detect_data
 from mimo_torch.beams.fit import channel_of, solve_delays, updated_level
 from mimo_torch.beams.model.delays import pruned
 from mimo_torch.beams.model.noise import learned_noise, spiked
 from mimo_torch.beams.physics import FINE, Delays
 from mimo_torch.beams.pilot_fit import fit_pilots
 from mimo_torch.beams.state import Problem
-from mimo_torch.detection.detector import cavity
 from mimo_torch.detection.modulation import Modulation
 from mimo_torch.ofdm.slot import observe_slot
 
@@ -160,15 +159,6 @@ def test_the_noise_of_an_interferer_is_learned_and_whitened():
     assert_allclose(white.T @ white.conj() / 4000, np.eye(8), atol=0.08)
 
 
-def test_the_cavity_times_the_likelihood_is_the_posterior():
-    seen, mean, doubt, variance = 0.9 - 0.2j, 0.7 + 0.1j, 0.5, 0.2
-    found, spread = map(
-        np.asarray, cavity(*(torch.tensor([x]) for x in (mean, variance, seen, doubt)))
-    )
-    assert_allclose(1 / (1 / spread + 1 / doubt), variance, rtol=1e-6)
-    assert_allclose(variance * (found / spread + seen / doubt), mean, rtol=1e-6)
-
-
 def test_the_detector_is_one_step_of_expectation_propagation():
     slot = draw(rng(4), dmrs(rng(4), 3, 24), (2, 2), 8, qam=4, spread=2)
     problem, state, _ = pilots_fit(slot)
@@ -178,7 +168,7 @@ def test_the_detector_is_one_step_of_expectation_propagation():
     # So much noise that no symbol looks worse than predicted.
     state = replace(state, noise=state.noise._replace(level=torch.tensor([1.0]).double()))
     ones = torch.ones(1, 3).double()
-    found = detect(
+    found = detect_data(
         problem,
         state.channel._replace(errors=errors),
         state.noise,

@@ -235,3 +235,35 @@ def test_a_rate_that_motion_could_also_explain_goes_mostly_to_the_radio():
     ones = torch.ones_like(values[:, :, 0, 0])
     found = smooth_drift(Readings(values, precision), None, 0.03 * ones, 0.29 * ones, 600)[0].values
     assert found[0, 0, SLOPE].diff().mean() / 0.08 == pytest.approx(0.7, abs=0.1)
+
+
+def unwrapped_after_a_jump(radians, pilot_times):
+    truth = radians * (torch.arange(14).double() >= 5)
+    values, precision = torch.zeros(2, 2, 1, 1, 3, 14, dtype=torch.float64)
+    values[0, ..., PHASE, :] = truth
+    values[1, ..., PHASE, :] = (truth + np.pi / 4) % (np.pi / 2) - np.pi / 4
+    is_pilot = torch.isin(torch.arange(14), torch.tensor(pilot_times))
+    precision[0, ..., is_pilot], precision[1, ..., ~is_pilot] = 1e4, 1e4
+    result = unwrap_phases(*map(Readings, values, precision))
+    return (result.data.values[0, 0, PHASE] - truth)[~is_pilot], result.ambiguity[0, 0, PHASE]
+
+
+@pytest.mark.parametrize("radians", [0.3, 0.95, -1.1])
+@pytest.mark.parametrize("times", [(2, 11), (2, 7, 11)])
+def test_the_next_pilots_settle_which_way_a_jump_went(radians, times):
+    miss, ambiguity = unwrapped_after_a_jump(radians, times)
+    assert miss.abs().max() < 1e-6 and not ambiguity.any()
+
+
+def test_without_later_pilots_a_jump_near_an_eighth_of_a_turn_counts_as_error():
+    assert not unwrapped_after_a_jump(0.3, (2,))[1].any()
+    ambiguity = unwrapped_after_a_jump(0.8, (2,))[1]
+    assert not ambiguity[:5].any() and (ambiguity[5:] > 0.8).all()
+
+
+@pytest.mark.parametrize("algo", ["beam_p", "beam_r"])
+def test_random_phases_and_gains_of_the_antennas_cost_little(algo):
+    slots = [draw(rng(seed), dmrs(rng(0), 4, 96), (4, 4), 10, qam=4) for seed in range(2)]
+    rough = [impairments.uncalibrated(rng(1), slot, 1.5, 0) for slot in slots]
+    ideal, real = ([one.nmse_db(one.run(algo)[0]) for one in each] for each in (slots, rough))
+    assert np.mean(real) < min(np.mean(ideal) + 0.7, -24)

@@ -13,6 +13,7 @@ from slot_links import combs, dmrs, draw
 from survey import outcome
 
 from mimo_torch.beams import estimator
+from mimo_torch.beams.data import refit
 from mimo_torch.pipeline import pieces
 
 
@@ -95,7 +96,9 @@ def test_a_scheduled_user_who_sends_nothing(algo):
 def test_noise_with_a_direction_is_not_decoded(monkeypatch):
     slot, fits, real = usual_slot(), [], estimator.fit_pilots
     slot.noise = slot.noise + gauss(rng(1), 2, 4, 1, 1) * gauss(rng(2), 14, 72) * 0.2
-    monkeypatch.setattr(estimator, "fit_pilots", lambda *given: fits.append(1) or real(*given))
+    monkeypatch.setattr(
+        estimator, "fit_pilots", lambda *x, **named: fits.append(1) or real(*x, **named)
+    )
     assert slot.nmse_db(slot.run("beam_p")[0]).max() < -22
     assert len(fits) == 1
 
@@ -114,9 +117,32 @@ def test_a_failure_in_the_pieces_leaves_the_whole_bands_fit(monkeypatch):
     assert_allclose(found.cfr, whole.cfr, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", [127, 201, 206])
-def test_a_fit_to_the_data_that_runs_away_leaves_a_sane_error(seed):
-    """Four pilots on one antenna cannot follow this motion, and 256-QAM cannot be decided."""
-    sent = dmrs(rng(0), 1, 12, 2)
-    slot = draw(rng(seed), sent, (1, 1), 22, qam=256, spread=0.05, doppler=0.12)
-    assert 0 < slot.run("beam_r")[0].error_var.mean() < 4 * np.mean(abs(slot.y) ** 2)
+def test_a_fit_to_the_data_that_runs_away_gives_way_to_the_pilots(monkeypatch):
+    slot, real, ran_away = usual_slot(), refit.with_data_errors, []
+
+    def runaway(*arguments):
+        channel = real(*arguments)
+        ran_away.append(True)
+        return channel._replace(responses=30 * channel.responses)
+
+    alone = slot.nmse_db(slot.run("beam_p")[0])
+    monkeypatch.setattr(refit, "with_data_errors", runaway)
+    estimate = slot.run("beam_r")[0]
+    assert ran_away and (slot.nmse_db(estimate) < alone + 3).all()
+    assert (abs(np.log10(slot.calibration(estimate))) < 0.6).all()
+
+
+@pytest.mark.parametrize("algo", ["beam_p", "beam_r"])
+def test_a_nearly_noiseless_slot_in_single_precision(algo):
+    for seed in range(3):
+        slot = draw(rng(seed), dmrs(rng(0), 1, 288), (1, 2), 90, spread=0.3)
+        estimate, warning = slot.run(algo)
+        assert not warning and estimate.cfr.dtype == np.complex64
+        assert slot.nmse_db(estimate) < -70
+
+
+def test_a_user_55_db_above_the_others_costs_them_nothing_in_single_precision():
+    slot = draw(rng(0), dmrs(rng(0), 4, 96), (2, 4), 5, qam=4)
+    slot.cfr[0] *= 10 ** (55 / 20)
+    single, double = (slot.run("beam_r", slot.y.astype(kind))[0] for kind in ("c8", "c16"))
+    assert (slot.nmse_db(single) < np.minimum(slot.nmse_db(double) + 1, -18)).all()

@@ -12,7 +12,7 @@ from mimo_torch.ofdm.bits import soft_bits, soft_symbols, symbols_of_bits
 from mimo_torch.ofdm.qam import Qam
 
 phy = pytest.importorskip("sionna.phy")
-from mimo_torch.sionna_adapter import SionnaEstimator, SionnaReceiver  # noqa: E402
+from mimo_torch.sionna_adapter import SionnaEstimator, SionnaReceiver, turbo  # noqa: E402
 
 
 def rng(seed=0):
@@ -152,3 +152,18 @@ def test_what_it_cannot_take_is_named(options, cause):
     tx = transmitter(prbs=1)
     with pytest.raises(InputError, match=cause):
         SionnaReceiver(tx, **options)(tx(1)[0], 0.1)
+
+
+def test_the_refit_gets_the_decoders_belief_in_the_bits_that_were_sent(monkeypatch):
+    sender, real, agreement = transmitter(), turbo.fit_slot, []
+
+    def refit(family, slot, *others):
+        soft = symbols_of_bits(slot.prior_bits)[0]
+        agreement.append((soft * x[:, :, 0].conj()).real.sum() / soft.abs().square().sum())
+        return real(family, slot, *others)
+
+    monkeypatch.setattr(turbo, "fit_slot", refit)
+    for noise_var in (0.7, 0.8, 0.9, 1.0):  # around where a block just fails
+        x = sender(1)[0]
+        SionnaReceiver(sender)(through_channels(x, noise_var)[0], noise_var)
+    assert agreement and 0.5 < np.mean(agreement) < 2

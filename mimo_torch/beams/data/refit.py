@@ -6,17 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.beams.data.detection import Detected, as_pilots, detect, linear_view
-from mimo_torch.beams.data.trust import on_pilot_scale, safer_of
+from mimo_torch.beams.data.detection import Detected, as_pilots, detect_data, linear_view
+from mimo_torch.beams.data.errors import (
+    has_clearly_helped,
+    is_misled,
+    on_pilot_scale,
+    with_data_errors,
+)
 from mimo_torch.beams.delay_search import ON_DATA, fit_delays, refine_delays, with_fit
 from mimo_torch.beams.directions import BeamMap, beam_round, initial_map, solving_rounds
 from mimo_torch.beams.fit import Fit, channel_of, with_decisions
 from mimo_torch.beams.model.drift import trajectory_of, update_drift
 from mimo_torch.beams.model.motion import first_spread
 from mimo_torch.beams.output import as_estimate
-from mimo_torch.beams.pilot_fit import with_spread
+from mimo_torch.beams.pilot_fit import refined_calibration, with_spread
 from mimo_torch.beams.sharing.fixed import FixedSharing
-from mimo_torch.beams.state import Problem, State
+from mimo_torch.beams.state import Channel, Problem, State
 from mimo_torch.detection.sample import spare_antennas, with_symbols
 from mimo_torch.drift.jumps import jump_readings
 from mimo_torch.drift.model import GAIN, Drift, Readings
@@ -51,6 +56,24 @@ class _Pass(NamedTuple):
     readings: Readings
 
 
+class DataFit(NamedTuple):
+    """The problem, the state and the map after the data, and those data.
+
+    Attributes:
+        pilots_only: the pilots' channel, with the drift that the data show.
+        unproven: bool ``[trials, users]``, for whom that may be the better one.
+        is_misled: likewise, for whom it is.
+    """
+
+    problem: Problem
+    state: State
+    beams: BeamMap
+    detected: Detected
+    pilots_only: Channel
+    unproven: Tensor
+    is_misled: Tensor
+
+
 def fit_data(
     problem: Problem,
     pilots: State,
@@ -59,13 +82,16 @@ def fit_data(
     rounds: int,
     detections: int,
     is_quick: bool,
-) -> tuple[State, BeamMap, Detected]:
-    """From the ``pilots``' state and map: the new ones, and the data."""
-    unwhitened = beams.antenna_errors.mean(-1)
+) -> DataFit:
+    """From the ``pilots``' state and map."""
     first = now = _acquired(problem, _with_unfollowed_motion(problem, pilots, beams))
     for _ in range(_MOST_PASSES):  # in fast motion, right decisions spread out from the pilots
         now = update_trials(now.state.unsettled, _pass, now, problem)
 
+    if problem.calibration is not None:  # the data show it far better than the pilots have
+        change = refined_calibration(problem, now.state, as_pilots(problem, now.detected).sent)
+        problem = problem.calibrated(change)
+        first, now = (one._replace(state=one.state.calibrated(change)) for one in (first, now))
     (state, detected, _), fit = now, _refitted(now, problem)
     # Under undecided symbols real paths fade too, and the rounds have to revive them.
     noise, faded = state.noise, sharing.faded * detected.efficiency(problem.slot.is_data) ** 2
@@ -77,21 +103,25 @@ def fit_data(
     for number in range(rounds):
         beams = beam_round(beams, sharing, number, rounds, number in solving)
         if number in again:
-            detected = detect(
+            detected = detect_data(
                 problem, beams.channel(problem, state), noise, detected.ici, detected.modulation
             )
             known = as_pilots(problem, detected).through(state.drift, problem.frequency)
             beams = replace(beams, fit=with_decisions(beams.fit, known))
 
-    aided, alone = (
-        on_pilot_scale(problem, state, beams.channel(problem, state), detected),
-        first.state.channel,
-    )
+    alone = first.state.channel
     assert alone is not None
+    aided = on_pilot_scale(problem, state, beams.channel(problem, state), detected)
+    aided = with_data_errors(problem, state, aided, alone, detected, beams.gain)
     shown = first.detected.unexplained - detected.unexplained
-    channel = safer_of(problem, state, alone, aided, detected, shown, unwhitened, beams.gain)
-    detected = detect(problem, channel, noise, detected.ici, detected.modulation)
-    return with_fit(state, beams.fit, channel), beams, detected
+    unproven = ~has_clearly_helped(problem, state, aided, alone, detected, shown, beams.gain)
+    misled = is_misled(problem, state, detected)
+    unproven |= misled
+    if not holds(problem.has_data):  # a second fit of the same pilots has nothing to add
+        aided, unproven = alone, torch.zeros_like(unproven)
+    detected = detect_data(problem, aided, noise, detected.ici, detected.modulation)
+    state = with_fit(state, beams.fit, aided)
+    return DataFit(problem, state, beams, detected, alone, unproven, misled)
 
 
 def _with_unfollowed_motion(problem: Problem, state: State, beams: BeamMap) -> State:
@@ -121,11 +151,14 @@ def _acquired(problem: Problem, state: State) -> _Pass:
     assert state.channel is not None
     is_data = problem.slot.is_data
     view = linear_view(problem, state.channel, state.noise, is_data.to(problem.noise_floor))
-    variance, used = view.variance - view.gain_var * is_data, is_data & view.undisturbed[:, None]
-    blind = blind_readings(view.equalised, variance, used, problem.frequency).to(used.device)
+    variance, used = (
+        view.output.variance - view.gain_var * is_data,
+        is_data & view.undisturbed[:, None],
+    )
+    blind = blind_readings(view.output.equalised, variance, used, problem.frequency).to(used.device)
     blind = blind.on_top_of(trajectory_of(problem, state))
     state = update_drift(problem, state, blind)
-    return _detected(state, blind, problem, torch.zeros_like(view.equalised), _FIRST_SEARCH)
+    return _detected(state, blind, problem, torch.zeros_like(view.output.equalised), _FIRST_SEARCH)
 
 
 def _detected(
@@ -145,7 +178,7 @@ def _detected(
 def _attempt(
     state: State, earlier: Readings, problem: Problem, ici: Tensor, most_noise: float
 ) -> _Pass:
-    detected = detect(problem, state.channel, state.noise, ici)
+    detected = detect_data(problem, state.channel, state.noise, ici)
     used, frequency = problem.slot.is_data & detected.undisturbed[:, None], problem.frequency
     decided = decided_readings(
         detected.equalised,

@@ -207,7 +207,7 @@ def _setting(
         )
         noise = measured._replace(level=measured.level.where(measured.is_coloured, 1))
     times = time + torch.arange(symbols, device=start.device, dtype=torch.float64).expand(rows, -1)
-    return Setting(times, allowed, noise, gains, panel)
+    return Setting(times, allowed, noise, gains, panel, snapshot.echo, users)
 
 
 def _calibrated(memory: Memory, record: Record, panel: Panel) -> tuple[Memory, Record]:

@@ -17,7 +17,8 @@ _SAME = 0.7  # two snapshots that are further apart are not joined
 _SUDDEN = 10.0  # times the change that was expected: the channel has been replaced
 _LEAST_SUDDEN = 0.05
 _LEAST_MOTION = 0.1  # of the distance between two snapshots; the rest may be their errors
-_FIRST_SPREAD = 0.003  # radians a symbol, where two snapshots share no carrier
+_ROUNDING = 1e-12  # of that distance; a spread of 0 could never grow again
+FIRST_SPREAD = 0.003  # radians a symbol, where two snapshots share no carrier
 
 
 class Snapshots(NamedTuple):
@@ -142,9 +143,8 @@ def with_snapshot(
     sudden = overlap & (apart > _SUDDEN * (record.pace * gap**2 + errors) + _LEAST_SUDDEN)
     pace = (apart / gap**2).maximum(record.pace.nan_to_num(posinf=0) / 2)
     pace = pace.where(overlap & ~sudden, record.pace.where(~sudden, math.inf))
-    first = ((apart - errors).maximum(_LEAST_MOTION * apart).sqrt() / gap).where(
-        overlap, _FIRST_SPREAD
-    )
+    moved = (apart - errors).maximum(_LEAST_MOTION * apart).clamp_min(_ROUNDING)
+    first = (moved.sqrt() / gap).where(overlap, FIRST_SPREAD)
     spread = record.spread.where(record.map.delays.live.any(-1), first)
 
     snapshots = snapshots._replace(weights=snapshots.weights * ~sudden[:, None, None])

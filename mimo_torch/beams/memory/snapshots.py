@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from mimo_torch.detection.detector import Detector
+from mimo_torch.detection.modulation import Reading
 from mimo_torch.detection.sample import residual_of
+from mimo_torch.drift.readings import efficiency
 from mimo_torch.numerics.complexmath import TINY, phasor, power
 from mimo_torch.numerics.statistics import in_span, masked_mean
 from mimo_torch.ofdm.bits import symbols_of_users
@@ -34,6 +36,8 @@ class Snapshot(NamedTuple):
         error: ``[users, carriers]``, the variance of that estimate.
         symbol: ``[users]``, the time in the slot that it stands for.
         trajectory: complex ``[users, symbols, carriers]``, each symbol's common factor on it.
+        echo: ``[users]``, the precision over that along the users' channels, where undecided
+            symbols only repeat the estimate. It is 1 for pilots and for sure decisions.
     """
 
     ls: Tensor
@@ -42,6 +46,7 @@ class Snapshot(NamedTuple):
     error: Tensor
     symbol: Tensor
     trajectory: Tensor
+    echo: Tensor
 
     @property
     def band(self) -> Tensor:
@@ -52,12 +57,13 @@ class Snapshot(NamedTuple):
         """By complex ``factor [users, carriers]``, which moves into the ``trajectory``."""
         inverse, level = factor.reciprocal()[..., None], power(factor)
         parts = self.ls * inverse, self.weights * level, self.estimate * inverse
-        return Snapshot(*parts, self.error / level, self.symbol, self.trajectory * factor[:, None])
+        trajectory = self.trajectory * factor[:, None]
+        return Snapshot(*parts, self.error / level, self.symbol, trajectory, self.echo)
 
 
 def snapshot_of(slot: Slot, estimate: Estimate[Tensor]) -> Snapshot:
     """The estimate's mean over the slot, plus what its residual shows of each user."""
-    (known, symbol_covariance), cfr = _known(slot, estimate), estimate.cfr
+    (known, symbol_covariance, efficient), cfr = _known(slot, estimate), estimate.cfr
     times = known.any(-1).any(1).any(0).nonzero()[:, 0].tolist()
     energy, noise_var = power(known), estimate.noise_var.mean(1)[:, None, None].clamp_min(TINY)
     shares = energy.sum(-1) / energy.sum((2, 3))[..., None].clamp_min(TINY)
@@ -71,9 +77,8 @@ def snapshot_of(slot: Slot, estimate: Estimate[Tensor]) -> Snapshot:
     own = torch.einsum("butk,buatk->buka", (shares[..., None] / trajectory)[:, :, times], cfr)
     residual = residual_of(slot.on_symbols(times), cfr, known[:, :, times])
     gradient = torch.einsum("butk,batk->buka", sent.conj(), residual)
-    if (
-        symbol_covariance is not None
-    ):  # soft symbols lean towards the noise, and this takes that back out
+    if symbol_covariance is not None:
+        # Soft symbols lean towards the noise, and EM's correction takes that back out.
         symbol_covariance = (
             symbol_covariance * trajectory.conj()[:, :, None] * trajectory[:, None]
         ).sum(3)
@@ -81,18 +86,22 @@ def snapshot_of(slot: Slot, estimate: Estimate[Tensor]) -> Snapshot:
     total = power(sent).sum(2)
     ls = own + gradient / total.clamp_min(TINY)[..., None]
     error = torch.einsum("but,butk->buk", shares, estimate.error_var.mean(2))
-    return Snapshot(
-        *(x.flatten(0, 1) for x in (ls, total / noise_var, own, error, symbol, trajectory))
-    )
+    along = energy.where(~slot.is_data, energy * efficient).sum((2, 3))
+    echo = (energy.sum((2, 3)) / along.clamp_min(TINY)).clamp_min(1)
+    parts = ls, total / noise_var, own, error, symbol, trajectory, echo
+    return Snapshot(*(part.flatten(0, 1) for part in parts))
 
 
-def _known(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor | None]:
-    """The pilots with any soft symbols; and the covariance of those, with two axes of users."""
+def _known(slot: Slot, estimate: Estimate[Tensor]) -> tuple[Tensor, Tensor | None, Tensor | float]:
+    """The pilots with any soft symbols; their covariance, by two users; and their efficiency."""
     if estimate.llr is None or estimate.qam is None or not holds(slot.is_data):
-        return slot.clear_pilots, None
+        return slot.clear_pilots, None, 1.0
     mean, variance = symbols_of_users(estimate.llr, estimate.qam)
-    regression = Detector.of(slot, estimate).regression(mean, variance)
-    return mean.where(slot.is_data, slot.pilots), regression * (variance * slot.is_data)[:, :, None]
+    linear = Detector.of(slot, estimate).with_soft_symbols(mean, variance)
+    reading = Reading(mean, variance, torch.ones_like(variance))
+    efficient = efficiency(linear.equalised, linear.variance, reading, slot.is_data)
+    covariance = linear.regression * (variance * slot.is_data)[:, :, None]
+    return mean.where(slot.is_data, slot.pilots), covariance, efficient[..., None, None]
 
 
 def _trajectory(products: Tensor, levels: Tensor, shares: Tensor, noise: Tensor) -> Tensor:
@@ -151,7 +160,7 @@ def aligned(earlier: Tensor, later: Tensor, band: Tensor) -> Alignment:
     total = (products * phasor(-slope[:, None] * place)).sum(-1)
     overlap = (band.sum(-1) >= min(_FEWEST_CARRIERS, band.shape[-1])) & (before * after > 0)
     drift = torch.stack([(after / before).log() / 2, total.angle(), slope], -1)
-    apart = 2 * (1 - total.abs() / (before * after).sqrt())
+    apart = 2 * (1 - total.abs() / (before * after).sqrt()).clamp_min(0)
     return Alignment(drift.where(overlap[:, None], 0), apart.where(overlap, 0), overlap)
 
 

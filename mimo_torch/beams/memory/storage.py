@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.beams.memory.recall import Memory
+from mimo_torch.beams.memory.record import FIRST_SPREAD
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.errors import InputError
 from mimo_torch.numerics.batches import map_tensors
@@ -57,7 +58,7 @@ def from_state(state: Any, polarisations: int, carrier_order: str) -> Stored | N
     if state.keys() == as_state(None, polarisations, carrier_order).keys():
         return None
     try:
-        return _checked(_built(_template(state), state))
+        return _checked(_with_spread(_built(_template(state), state)))
     except (KeyError, AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"the tracker's state is damaged: {error}") from error
 
@@ -82,6 +83,18 @@ def _built(template: Any, state: dict[str, Any], name: str = "") -> Any:
     if any(size != wanted and wanted != 1 for size, wanted in shapes):  # the delays vary in number
         raise ValueError(f"{name} has the wrong shape")
     return state[name]
+
+
+def _with_spread(stored: Stored) -> Stored:
+    """Version 1 may hold NaN as the spread of a user whose last two slots were the same."""
+    users = stored.memory.users
+    users = users._replace(spread=users.spread.nan_to_num(FIRST_SPREAD))
+    return stored._replace(memory=stored.memory._replace(users=users))
+
+
+def holds_nan(memory: Memory) -> bool:
+    """Such a memory could not be loaded again."""
+    return any(bool(values.isnan().any()) for _, values in _leaves(memory))
 
 
 def _checked(stored: Stored) -> Stored:

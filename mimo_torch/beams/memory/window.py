@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mimo_torch.beams.data.errors import share_along
 from mimo_torch.beams.delay_search import (
     BRIEF,
     THOROUGH,
@@ -51,6 +52,8 @@ class Setting(NamedTuple):
         times: ``[users, symbols]``, at which the channel is wanted.
         allowed: bool ``[users, STEPS carriers]``, the delays that its pilots can tell apart.
         gains: complex ``[users, carriers, antennas]``, the calibration; None for ones.
+        echo: ``[users]``, the newest snapshot's.
+        scheduled: how many users share the slot.
     """
 
     times: Tensor
@@ -58,6 +61,8 @@ class Setting(NamedTuple):
     noise: Noise
     gains: Tensor | None
     panel: Panel
+    echo: Tensor
+    scheduled: int
 
 
 class Joined(NamedTuple):
@@ -130,7 +135,10 @@ def window_fit(record: Record, setting: Setting, sharing: FixedSharing, rounds: 
     motion = (level[:, None] * modes.unmodelled[:, 0, SNAPSHOTS:])[..., None]
     # The newest snapshot alone shows its own gain, phase and slope.
     alignment = _DRIFT_SAMPLES * noise.level / (len(panel.order) * weights[:, -1].sum(-1))
-    error = ErrorTerms(error, motion, alignment[:, None, None]).total().to(weights)
+    along = share_along(setting.scheduled, len(panel.order), beams.gain[:, 0])
+    undecided = error * (along * (setting.echo - 1))[:, None, None]
+    drift_error = (alignment * setting.echo)[:, None, None]
+    error = ErrorTerms(error, motion, drift_error, undecided).total().to(weights)
 
     responses = (
         fit.responses if setting.gains is None else fit.responses * setting.gains[:, :, None]

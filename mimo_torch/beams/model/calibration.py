@@ -4,7 +4,7 @@ A calibrated array sees a channel in few bins of the beam-delay map. If each bin
 free, minus the log likelihood of the antennas' phases and delays is ``sum log(noise + P)``.
 Gauss-Newton steps minimise it, with a Gaussian prior whose variance is learned. They count only if
 they pay for their parameters, by Laplace's approximation. The gains come from the antennas' powers
-instead, since any taper would make the map look sparser.
+instead, since any taper would make the map look sparser. ``fine_calibration.py`` refines both.
 """
 
 import math
@@ -50,7 +50,7 @@ class Calibration(NamedTuple):
         return values[:, :1].exp() * _factor(values[:, 1:], carriers)
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """``responses [trials, users, _DELAYS, antennas]`` on a coarse grid of carriers.
 
     ``noise [trials, users]`` is that on one delay, and ``redundancy`` the delays to one sample.
@@ -78,7 +78,7 @@ def calibration_of(responses: Tensor, band: Tensor, noise_var: Tensor, panel: Pa
     """
     if not panel.has_beams:  # each antenna is then a copy of one place
         panel = replace(panel, tiles=len(panel.order), polarisations=1, shape=(1, 1))
-    rows = _rows(responses, band, noise_var)
+    rows = coarse_rows(responses, band, noise_var)
     gains = _gains(rows, panel)
     rows = rows._replace(responses=rows.responses / gains.exp()[:, None, None])
     none = rows.noise.new_zeros(len(band), 2, len(panel.order))
@@ -87,7 +87,7 @@ def calibration_of(responses: Tensor, band: Tensor, noise_var: Tensor, panel: Pa
     bar, antennas = misfits[:, 0], len(panel.order)
     promise = _refined(rows, none, panel, 1)[1].minimum(misfits[:, 1:].amin(1))
 
-    def searched(last: _Search, rows: _Rows, steps: int) -> _Search:
+    def searched(last: _Search, rows: Rows, steps: int) -> _Search:
         every = map_tensors(lambda part: part.repeat_interleave(starts.shape[1], 0), rows)
         refined = _refined(every, last.calibration.values.flatten(0, 1), panel, steps)
         return map_tensors(lambda part: part.unflatten(0, last.misfit.shape), refined)
@@ -107,7 +107,7 @@ def calibration_of(responses: Tensor, band: Tensor, noise_var: Tensor, panel: Pa
     )
 
 
-def _gains(rows: _Rows, panel: Panel) -> Tensor:
+def _gains(rows: Rows, panel: Panel) -> Tensor:
     """``[trials, antennas]``: log gains, shrunk by how much the delays disagree about them."""
     level = power(torch.fft.ifft(rows.responses, dim=2))
     mean = level.mean(-1, keepdim=True)
@@ -138,7 +138,7 @@ def _frequency(carriers: int, like: Tensor) -> Tensor:
     return (torch.arange(carriers, device=like.device).to(like) / carriers - 0.5)[:, None]
 
 
-def _rows(responses: Tensor, band: Tensor, noise_var: Tensor) -> _Rows:
+def coarse_rows(responses: Tensor, band: Tensor, noise_var: Tensor) -> Rows:
     window, carriers = taper(band.to(responses.real.dtype)), band.shape[-1]
     gain = window.sum(-1).clamp_min(TINY)
     taps = torch.fft.ifft(responses * (window / gain[..., None])[..., None], dim=2, norm="forward")
@@ -152,18 +152,18 @@ def _rows(responses: Tensor, band: Tensor, noise_var: Tensor) -> _Rows:
     coarse = torch.fft.fft(taps.take_along_dim(places[..., None], 2), dim=2)
     users = useful.sum(-1).topk(min(_USERS, band.shape[1])).indices
     redundancy = _TAPER_WIDTH * carriers / band.sum(-1).clamp_min(1).to(level)
-    return _Rows(
+    return Rows(
         coarse.take_along_dim(users[..., None, None], 1),
         noise.gather(1, users),
         redundancy.gather(1, users),
     )
 
 
-def _corrected(rows: _Rows, values: Tensor) -> Tensor:
+def _corrected(rows: Rows, values: Tensor) -> Tensor:
     return rows.responses / _factor(values, rows.responses.shape[2])[:, None]
 
 
-def _delays(rows: _Rows) -> Tensor:
+def _delays(rows: Rows) -> Tensor:
     """Values that shift each antenna's delay profile onto that of the others."""
     size = _FINE * rows.responses.shape[2]
     profiles = torch.fft.fft(power(torch.fft.ifft(rows.responses, size, 2)).sqrt(), dim=2)
@@ -181,14 +181,14 @@ def _delays(rows: _Rows) -> Tensor:
     return torch.stack([0 * slope, slope], 1)
 
 
-def _aligned(rows: _Rows, values: Tensor) -> Tensor:
+def _aligned(rows: Rows, values: Tensor) -> Tensor:
     """With the phases that put the strongest delay into one beam."""
     taps = torch.fft.ifft(_corrected(rows, values), dim=2).flatten(1, 2)
     strongest = taps.take_along_dim(power(taps).sum(-1).argmax(-1)[:, None, None], 1)[:, 0]
     return torch.stack([strongest.angle(), values[:, 1]], 1)
 
 
-def _misfit(rows: _Rows, values: Tensor, panel: Panel) -> tuple[Tensor, Tensor, Tensor]:
+def _misfit(rows: Rows, values: Tensor, panel: Panel) -> tuple[Tensor, Tensor, Tensor]:
     """``[trials]`` in nats; the corrected responses; and the weight of each bin's power in it."""
     corrected = _corrected(rows, values)
     taps = torch.fft.ifft(corrected, dim=2).unflatten(-1, (panel.copies, -1))
@@ -203,7 +203,7 @@ def _misfit(rows: _Rows, values: Tensor, panel: Panel) -> tuple[Tensor, Tensor, 
     return misfit, corrected, share / (bins + floor)
 
 
-def _refined(rows: _Rows, values: Tensor, panel: Panel, steps: int) -> _Search:
+def _refined(rows: Rows, values: Tensor, panel: Panel, steps: int) -> _Search:
     trials, _, antennas = values.shape
     variance = (values**2).mean(-1).maximum(values.new_tensor(_FIRST_VARIANCES))
     for _ in range(steps):

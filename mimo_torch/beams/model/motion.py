@@ -16,7 +16,7 @@ from mimo_torch.numerics.inverses import solution
 
 _FIRST_SPREADS = 0.06, 0.01  # of a slot with several dense pilot symbols, and with one
 _USUAL_SYMBOLS = 14
-_LEAST_SPREAD, _MOST_SPREAD = 5e-4, 0.3
+_LEAST_SPREAD, _MOST_SPREAD = 5e-4, 0.4
 MOST_MODES = 5
 _WORTHWHILE = 0.03  # a mode is fitted if the strongest delay has this SNR in it
 _RESOLUTION = 1e-10  # of an eigenvalue

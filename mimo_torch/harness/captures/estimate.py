@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from mimo_torch.api import estimate, estimate_slot
+from mimo_torch.check.constellation import ModulationWarning
 from mimo_torch.check.verdict import PoorFitWarning, recounted
 from mimo_torch.detection.modulation import Modulation, nearest_points
 from mimo_torch.errors import InputError, number, one_of, whole
@@ -104,6 +105,7 @@ def _estimate_in_chunks(capture: Capture, config: dict[str, Any]) -> dict[str, n
         progress(trials, "trial", delay=0.2) as bar,
     ):
         warnings.simplefilter("always", PoorFitWarning)
+        warnings.simplefilter("always", ModulationWarning)
         result = map_tensors(Tensor.numpy, joined(trials, chunks(bar)))
     report = {} if result.report is None else result.report.arrays()
     estimated = result.arrays() | {PREFIX + name: values for name, values in report.items()}
@@ -113,6 +115,9 @@ def _estimate_in_chunks(capture: Capture, config: dict[str, Any]) -> dict[str, n
             PoorFitWarning,
             stacklevel=1,
         )
+    if unsure := [str(each.message) for each in caught if each.category is ModulationWarning]:
+        count = sum(int(message.split()[0]) for message in unsure)
+        warnings.warn(recounted(unsure[0], count, trials), ModulationWarning, stacklevel=1)
     return estimated
 
 

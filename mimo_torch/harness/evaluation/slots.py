@@ -13,6 +13,7 @@ from torch import Tensor
 from mimo_torch.channels.coded_links import Pusch
 from mimo_torch.channels.slot_link import SlotLink, SlotTrial
 from mimo_torch.channels.tr38901 import ON_CPU
+from mimo_torch.check.constellation import ModulationWarning
 from mimo_torch.check.verdict import PoorFitWarning
 from mimo_torch.errors import InputError, one_of
 from mimo_torch.harness.evaluation.experiment import as_columns, clock
@@ -166,6 +167,7 @@ class SlotExperiment:
     ) -> Estimate[Tensor]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PoorFitWarning)  # they are counted
+            warnings.simplefilter("ignore", ModulationWarning)  # only the channel is scored
             return tracker(trial.y[None].to(device), self.link.sent)
 
     @property

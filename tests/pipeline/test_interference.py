@@ -7,7 +7,7 @@ import torch
 from faults import gauss, qam_symbols
 from slot_links import channel, dmrs, draw
 
-from mimo_torch.beams.data.interferer import Residual, find_interferer
+from mimo_torch.detection.interferer import Residual, find_interferer
 
 ARRAY, CARRIERS = (2, 2, 4), 120
 

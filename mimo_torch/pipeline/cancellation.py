@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mimo_torch.beams.data.interferer import Residual, find_interferer
 from mimo_torch.delays.outliers import NOISIER
+from mimo_torch.detection.interferer import Residual, find_interferer
 from mimo_torch.detection.sample import fit_symbols, residual_of
 from mimo_torch.family import Fitter
 from mimo_torch.numerics.batches import update_trials
@@ -17,6 +17,7 @@ from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
+from mimo_torch.pipeline.judge import best_of
 
 _STRONG = 10.0  # times the noise, in its main direction
 _FEWEST_ELEMENTS = 96
@@ -71,19 +72,17 @@ def without_interferer(
         """The noise stays that of the first estimate, since a receiver still meets it."""
         assert scene.signal is not None and scene.undecided_share is not None
         slot, first = scene.slot, scene.first
-        cleared = run(
-            replace(slot, y=slot.y.index_add(2, times, scene.signal / scene.weight, alpha=-1))
-        )
+        y = slot.y.index_add(2, times, scene.signal / scene.weight, alpha=-1)
+        cleared = run(replace(slot, y=y))
         # Symbols that stay undecided carry the first estimate's error with them. On the pilot
         # symbols alone, some decisions that look sure are wrong as well.
         kept = scene.undecided_share * (_KEPT_PER_UNDECIDED if first.symbols is None else 1)
         undecided = first.error_var * kept.clamp_max(_MOST_KEPT).view(-1, 1, 1, 1, 1)
         error_var = ErrorTerms(cleared.error_var, undecided=undecided).total()
+        # Under the interferer, no score would see an error along its direction.
+        cleared = best_of(replace(slot, y=y), replace(cleared, error_var=error_var), first)
         cleared = replace(
-            cleared,
-            error_var=error_var,
-            noise_var=first.noise_var,
-            noise_covariance=first.noise_covariance,
+            cleared, noise_var=first.noise_var, noise_covariance=first.noise_covariance
         )
         return update_trials(
             (scene.undecided_share > _DECODED) & (passes > 1), decoded, cleared, scene, passes - 1

@@ -1,0 +1,260 @@
+"""Errors that keep to some symbols, some carriers or some antennas, whatever their cause.
+
+With r the residual and x a user's symbols, ``p = r conj(x)`` is that user's channel error times
+``|x|^2``, plus noise. Over a small tile the error stays and the noise does not, so
+
+    error = (|sum p|^2 - sum |p|^2) / ((sum |x|^2)^2 - sum |x|^4)
+
+has no bias, however loud the noise is there. Tiles are pooled into ever larger regions. A region
+counts once its error stands out from its own scatter, beyond what the estimate has predicted.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+from mimo_torch.check.residual import independent_share
+from mimo_torch.delays.window import antenna_sample
+from mimo_torch.detection.modulation import LOCKED, decisions
+from mimo_torch.detection.sample import fit_symbols, residual_of, spare_antennas
+from mimo_torch.numerics.complexmath import TINY, phasor, power
+from mimo_torch.numerics.statistics import (
+    RARE,
+    chance_level,
+    is_correlated,
+    masked_mean,
+    masked_quantile,
+    median,
+)
+from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.inputs import holds
+from mimo_torch.ofdm.slot import Slot
+
+_BLOCK = 12  # carriers
+_TILES = (1, _BLOCK), (14, 1), (4, 4)  # symbols and carriers
+# The axes that a region pools, of antennas (2), symbols (3) and carriers (4); the smallest first.
+_REGIONS = (), (3,), (4,), (2,), (3, 4), (2, 4), (2, 3), (2, 3, 4)
+_BEYOND = 2.0  # times the predicted error; up to there, a region agrees with its prediction
+_DECIDABLE = 0.3  # the noise on a symbol, in decision MSEs, up to which its decision is used
+_STRAY, _LOUDER = 0.7, 1.6  # in decision MSEs; and of the data's power
+_FARTHEST = 3.0  # in decision MSEs: the corner of a decision region
+_RUNS = 3, 7, 19  # carriers over which the pilots' residual is pooled
+_COHERENT = 0.4  # of the most that the pilots of a resource block can agree
+_ABSORBED = 2.0  # a fit and its decisions bend towards a misfit, and take up about half of it
+_ROUNDING = 1e-7  # of the received power
+
+
+class Residual(NamedTuple):
+    """What an estimate leaves of a slot, on a sample of the antennas, with interference whitened.
+
+    Attributes:
+        values: complex ``[trials, antennas, symbols, carriers]``.
+        symbols: complex ``[trials, users, symbols, carriers]``: pilots, decided or fitted data.
+        free: ``[trials, symbols, carriers]``, the degrees of freedom that those leave.
+        cfr: the estimate's, likewise sampled and whitened.
+        noise_var: ``[trials]``.
+        level: ``[trials, symbols, carriers]``, its power at all these antennas before whitening.
+        stray: shaped like ``symbols``, the relative error of a channel under stray data.
+    """
+
+    values: Tensor
+    symbols: Tensor
+    free: Tensor
+    cfr: Tensor
+    noise_var: Tensor
+    level: Tensor
+    stray: Tensor
+
+
+def residual_after(
+    slot: Slot, estimate: Estimate[Tensor], left_out: Tensor, prefers_fitted: bool = False
+) -> Residual:
+    """The symbols that are bool ``left_out [trials, symbols]`` have no say in the data's gain.
+
+    With ``prefers_fitted``, data are decided only where no antenna is spare.
+    """
+    assert estimate.qam is not None
+    y, cfr = antenna_sample(slot.y), antenna_sample(estimate.cfr, 2)
+    noise_var, covariance = antenna_sample(estimate.noise_var).mean(1), estimate.noise_covariance
+    received = Slot(y, slot.pilots, slot.is_data), cfr
+    if covariance is not None and holds(is_correlated(covariance)):
+        levels, directions = torch.linalg.eigh(antenna_sample(antenna_sample(covariance), 2))
+        usual = median(levels, -1, keepdim=True).clamp_min(TINY)
+        whitening = (directions * (usual / levels.maximum(usual)).sqrt()[:, None]) @ directions.mH
+        y = (whitening @ y.flatten(2)).view_as(y)
+        cfr, noise_var = (whitening[:, None] @ cfr.flatten(3)).view_as(cfr), usual[:, 0]
+    slot = Slot(y, slot.pilots, slot.is_data)
+    noise_var = noise_var + _ROUNDING * power(y).mean((1, 2, 3))
+    fitted = fit_symbols(slot, cfr)
+    weights = fitted.strength * slot.is_data
+    kept = ~left_out[:, None, :, None]
+    points, decision_mse = decisions(fitted.equalised, weights * kept, estimate.qam)
+    miss = masked_mean(power(fitted.equalised - points), weights) / decision_mse[..., None]
+    # The better half of the symbols says whether the data are decidable at all.
+    is_locked = masked_quantile(miss, slot.is_data.any(-1), 0.25) < LOCKED
+    noise = fitted.noise_gain * noise_var[:, None, None, None]
+    is_sure = is_locked[..., None] & (noise < _DECIDABLE * decision_mse[..., None, None])
+    decided = is_sure & slot.is_data
+    if prefers_fitted:
+        decided &= (spare_antennas(slot) == 0)[:, None]
+    symbols = points.where(decided, fitted.equalised)
+    free = (spare_antennas(slot) + decided.sum(1)).clamp_max(y.shape[1])
+    values = residual_of(slot, cfr, symbols) * (free > 0)[:, None]
+    across = power(residual_of(slot, cfr, fitted.equalised)).sum(1)
+    across = across / spare_antennas(slot).clamp_min(1)
+    unexplained = power(fitted.equalised - points) - fitted.noise_gain * across[:, None]
+    stray = _stray(fitted.equalised, unexplained, decision_mse, decided & kept)
+    level = power(values if y is received[0].y else residual_of(*received, symbols)).sum(1)
+    used = free > 0
+    return Residual(values, symbols * used[:, None], free, cfr, noise_var, level * used, stray)
+
+
+def _stray(equalised: Tensor, miss: Tensor, decision_mse: Tensor, decided: Tensor) -> Tensor:
+    """Where decidable data ignore their points, on a whole symbol or resource block.
+
+    The channel's relative error is then somewhere between the decision MSE and 1. Data that are far
+    louder have met interference instead.
+    """
+    decision_mse, is_stray = decision_mse[..., None, None], torch.zeros_like(decided)
+    miss = (miss / decision_mse).clamp_max(_FARTHEST)
+    for tile in ((1, decided.shape[3]), (decided.shape[2], _BLOCK)):
+        count, level, missed = (
+            _tiled(part * decided, tile) for part in (torch.ones_like(miss), power(equalised), miss)
+        )
+        strays = (missed > _STRAY * count) & (count >= _BLOCK) & (level < _LOUDER * count)
+        is_stray |= _untiled(strays, tile, decided)
+    return is_stray * decision_mse.sqrt()
+
+
+def with_local_error(
+    slot: Slot, estimate: Estimate[Tensor], residual: Residual, left_out: Tensor
+) -> Estimate[Tensor]:
+    """With ``error_var`` raised to what the ``residual`` shows, wherever it shows more.
+
+    The symbols that are bool ``left_out [trials, symbols]`` show nothing.
+    """
+    if holds(left_out):
+        slot, kept = slot.without(left_out[..., None]), ~left_out[:, None, :, None]
+        residual = residual._replace(values=residual.values * kept, symbols=residual.symbols * kept)
+    predicted, error = antenna_sample(estimate.error_var, 2), _on_pilots(slot, residual)
+    error = error.maximum(residual.stray[:, :, None] * power(residual.cfr))
+    products, weights = _products(residual)
+    independent = independent_share(residual.values)
+    for tile in _TILES:
+        error = error.maximum(_in_regions(products, weights, predicted, independent, tile))
+    if not holds(error > 0):
+        return estimate
+    if error.shape[2] != estimate.cfr.shape[2]:
+        error = error.mean(2, keepdim=True)
+    return replace(estimate, error_var=estimate.error_var.maximum(error))
+
+
+def white_level(residual: Residual) -> Tensor:
+    """``[trials, symbols]``: the residual's power that no user's channel error explains."""
+    products, weights = _products(residual)
+    excess, pairs, _ = _tile_sums(products, weights, _TILES[0])
+    error = (excess.sum(-1).mean(2) / pairs.sum(-1)[:, :, 0].clamp_min(TINY)).clamp_min(0)
+    share = residual.free.sum(-1).clamp_min(1) / residual.values.shape[1]
+    explained = (error * power(residual.symbols).sum(-1)).sum(1)
+    explained = explained / (residual.free > 0).sum(-1).clamp_min(1)
+    return (power(residual.values).mean(1).sum(-1) / share - explained).clamp_min(0)
+
+
+def _products(residual: Residual) -> tuple[Tensor, Tensor]:
+    """``p [trials, users, antennas, symbols, carriers]`` and its weights, with one antenna.
+
+    Each user's mean delay is taken out, so that an error is as smooth as its channel.
+    """
+    middle = residual.cfr[:, :, :, residual.cfr.shape[3] // 2]
+    step = (middle[..., 1:] * middle[..., :-1].conj()).sum((2, 3)).angle()
+    ramp = phasor(-step[..., None, None] * torch.arange(middle.shape[-1], device=step.device))
+    products = residual.values[:, None] * (residual.symbols.conj() * ramp)[:, :, None]
+    # Fitted symbols take the error along the channels with them.
+    visible = (residual.free / residual.values.shape[1]).sqrt()
+    return products, (power(residual.symbols) * visible[:, None])[:, :, None]
+
+
+def _tiled(values: Tensor, tile: tuple[int, int]) -> Tensor:
+    """The sums over tiles of the last two axes."""
+    values = pad(values, (0, -values.shape[-1] % tile[1], 0, -values.shape[-2] % tile[0]))
+    return values.unflatten(-1, (-1, tile[1])).sum(-1).unflatten(-2, (-1, tile[0])).sum(-2)
+
+
+def _untiled(values: Tensor, tile: tuple[int, int], like: Tensor) -> Tensor:
+    values = values.repeat_interleave(tile[0], -2).repeat_interleave(tile[1], -1)
+    return values[..., : like.shape[-2], : like.shape[-1]]
+
+
+def _tile_sums(products: Tensor, weights: Tensor, tile: tuple[int, int]) -> tuple[Tensor, ...]:
+    """The formula's numerator and denominator, and the former's deviation under noise alone."""
+    level = power(products)
+    total = _tiled(level, tile)
+    scatter = (total**2 - _tiled(level**2, tile)).clamp_min(0).sqrt()
+    pairs = (_tiled(weights, tile) ** 2 - _tiled(weights**2, tile)).clamp_min(0)
+    return power(_tiled(products, tile)) - total, pairs, scatter
+
+
+def _in_regions(
+    products: Tensor, weights: Tensor, predicted: Tensor, independent: Tensor, tile: tuple[int, int]
+) -> Tensor:
+    """Shaped like ``products``: the error of the smallest region that stands out, or 0."""
+    excess, pairs, scatter = _tile_sums(products, weights, tile)
+    expected = (
+        _BEYOND * pairs * _tiled(predicted * weights, tile) / _tiled(weights, tile).clamp_min(TINY)
+    )
+    sums = torch.stack([excess, pairs.expand_as(excess), expected, scatter, scatter**2])
+    error = torch.zeros_like(excess)
+    for axes in _REGIONS:
+        rest = sums * (error == 0)
+        excess, pairs, expected, scatter, variance = (
+            rest.sum([axis + 1 for axis in axes], keepdim=True) if axes else rest
+        )
+        count = (scatter**2 / variance.clamp_min(TINY**1.5)).clamp_min(1)
+        if 2 in axes:  # distortion reaches all antennas alike
+            count = (count * independent[:, None, None, None, None]).clamp_min(1)
+        stands_out = excess - expected > scatter * (chance_level(count, RARE) - 1)
+        error = error.where((error > 0) | ~stands_out, _ABSORBED * excess / pairs.clamp_min(TINY))
+    return _untiled(error, tile, products)
+
+
+def _on_pilots(slot: Slot, residual: Residual) -> Tensor:
+    """``[trials, users, 1, 1, carriers]``: the error along each user's channel, on some carriers.
+
+    Undecided data hide it. The pilots show it as a residual that all antennas share.
+    """
+    times = slot.dense_pilots.any(-1).any(1).any(0).nonzero()[:, 0]
+    pilots, values = slot.dense_pilots[:, :, times], residual.values[:, None, :, times]
+    cfr, antennas, present = residual.cfr[:, :, :, times], values.shape[2], pilots != 0
+    strength = power(cfr).sum(2).clamp_min(TINY)
+    projected = (cfr.conj() * values).sum(2) / strength.sqrt()
+    along = power(projected)
+    across = (power(values).sum(2) - along) / max(antennas - 1, 1)
+    usual = masked_quantile(along.flatten(2), present.flatten(2), 0.5) / math.log(2)
+    usual = usual.maximum(residual.noise_var[:, None, None])
+    energy = power(pilots).sum(1, keepdim=True).expand_as(along)
+    sums = (torch.stack([along, across, energy, strength, torch.ones_like(along)]) * present).sum(3)
+    error = torch.zeros_like(sums[0])
+    for run in _RUNS:
+        rest = (sums * (error == 0)).flatten(0, 2)
+        pooled = avg_pool1d(rest, run, 1, run // 2).view_as(sums) * run
+        along, across, energy, strength, count = pooled
+        noise = (usual * count).maximum(across)
+        stands_out = (along > noise * chance_level(count.clamp_min(1), RARE)) & (count > 0.5)
+        level = (_ABSORBED * (along - noise) / energy.clamp_min(TINY)).minimum(
+            strength / count.clamp_min(1)
+        )
+        error = error.where((error > 0) | ~stands_out, level / antennas)
+    is_error = _is_smooth(projected * pilots.conj() * (error > 0)[:, :, None])
+    return (error * is_error[..., None])[:, :, None, None]
+
+
+def _is_smooth(products: Tensor) -> Tensor:
+    """bool ``[trials, users]``, of ``[..., times, carriers]``: as an error is, and no jammer."""
+    total, level = _tiled(products, _TILES[0]), power(products)
+    coherent = (power(total) - _tiled(level, _TILES[0])).sum((2, 3))
+    most = (_tiled(level.sqrt(), _TILES[0]) ** 2 - _tiled(level, _TILES[0])).sum((2, 3))
+    return coherent > _COHERENT * most
