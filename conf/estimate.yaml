@@ -2,6 +2,9 @@ defaults:
   - _self_
   - algo: joint_r  # beam_r for slots
 
+algo:
+  checkpoint: null
+
 input: ???
 output: ???
 mat_version: "5"  # or "7.3"

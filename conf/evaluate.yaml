@@ -5,12 +5,17 @@ defaults:
   - array: rectangle
   - channel: rayleigh
   - trainer: cpu
-  - scenario: null  # pusch, sionna_bench, two_users or prediction, in place of link, array and channel
+  - scenario: null  # pusch, sionna_bench, two_users or prediction, in place of link and array
   - experiment: null
   - case: null
   - size: full
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
+
+# Any algorithm may be given these, so that one sweep can pair learned ones with others.
+algo:
+  checkpoint: null
+  doppler_checkpoint: null
 
 rounds: null  # a number, auto, or null for the algorithm's own default
 as_printed: null  # true runs the paper's estimators exactly as printed; others ignore it
@@ -26,7 +31,9 @@ plot:
   x: null
   lines: null
   metrics: [nmse_db, ber, bler]  # those that the scenario has
-  baseline: null  # the algorithm that paired gains are measured from
+  baseline: null  # what paired gains are measured from: an algorithm, or key=value of a swept key
+  width: null  # inches, or column or page for those of an IEEE paper
+  labels: null  # your own words for values and keys, as in {mine: Our CNN, snr_db: SNR per antenna}
 
 hydra:
   sweep:
@@ -36,7 +43,8 @@ hydra:
     chdir: false
     config:
       override_dirname:
-        exclude_keys: [experiment, trainer, trainer.devices, batch_size, pictures, checks]
+        exclude_keys: [experiment, trainer, trainer.devices, batch_size, pictures, checks,
+                       plot.width, plot.labels]
   callbacks:
     report:
       _target_: mimo_torch.harness.evaluation.sweep.ReportWhenDone

@@ -3,6 +3,8 @@ defaults:
   - _self_
   - array: small
   - channel: null  # null trains on a mix of Rayleigh and point-scatterer channels, SIA and SVA
+  - algo: null  # a torch module of your own, which is trained in place of ours
+  - scenario: null  # for such a module, in place of link and array
   - trainer: cpu
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -36,12 +38,15 @@ model_defaults:
   doppler:
     {hidden: 16, rounds: 5, epochs: 8, steps_per_epoch: 90, scenarios_per_step: 6,
      validation_scenarios: 40, learning_rate: 0.02}
+  own:
+    {epochs: 20, steps_per_epoch: 100, scenarios_per_step: 8, validation_scenarios: 40,
+     learning_rate: 0.003}
 
 support_loss_weight: 30.0  # of the cross-entropy on the true support, beside the NMSE in dB
 failure_loss_weight: 10.0  # of the NMSE as a ratio, which a mean over trials feels most
 patience: 8  # epochs without a better validation NMSE
 resume: null  # the last.ckpt of an earlier run
-start_from: null  # a sharing.pt, whose weights a new run begins with
+start_from: null  # a sharing.pt or weights.pt, whose weights a new run begins with
 
 hydra:
   job:

@@ -30,7 +30,7 @@ from mimo_torch.ofdm.estimate import (
 from mimo_torch.ofdm.inputs import AUTO, NUM_TAPS, QAM, as_tensor, holds, observe, shape_of, spread
 from mimo_torch.ofdm.observation import Observation, OracleObservation
 from mimo_torch.pipeline.by_symbols import SymbolOptions
-from mimo_torch.registry import SLOT_ALGORITHMS, build_estimator
+from mimo_torch.registry import SLOT_ALGORITHMS, Algo, build_estimator
 
 
 @isolated
@@ -38,7 +38,7 @@ def estimate(
     y: Any,
     pilot_index: Any,
     pilot_symbols: Any,
-    algo: str = "ib_r",
+    algo: Algo = "ib_r",
     num_taps: int | str | None = None,
     first_tap: int | None = None,
     qam: int | str | None = None,
@@ -59,7 +59,7 @@ def estimate(
             problems. A carrier that is NaN (or zero) at every antenna is unused.
         pilot_index: int ``[pilots]`` or ``[..., pilots]``, counted from 0, or a boolean mask.
         pilot_symbols: complex ``[pilots]`` or ``[..., pilots]``, on the scale of the data.
-        algo: one of ``ALGORITHMS``.
+        algo: one of ``ALGORITHMS``, or a function or module of your own, as in ``estimate_slot``.
         num_taps, first_tap: the delay window, ``first_tap ... first_tap + num_taps - 1`` samples.
             ``num_taps="auto"`` finds it for each problem; ``first_tap`` is then the earliest delay
             allowed. None is 64 taps from 0, and ``"auto"`` for the beam estimators.
@@ -148,7 +148,7 @@ def estimate(
 def estimate_slot(
     y: Any,
     sent: Any,
-    algo: str = "beam_r",
+    algo: Algo = "beam_r",
     *,
     polarisations: int = 1,
     qam: Any = AUTO,
@@ -170,7 +170,9 @@ def estimate_slot(
         sent: complex ``[users, symbols, carriers]``, or with the leading axes of ``y``: the value
             where it is known, 0 where the user is silent, and NaN for unknown data.
         algo: one of ``ALGORITHMS``, but no oracle. A one-symbol estimator runs on each pilot
-            symbol, and is interpolated in time.
+            symbol, and is interpolated in time. Or your own function or module, which takes the
+            tensors ``(y, sent)`` with one axis of trials, and returns ``cfr`` or
+            ``(cfr, error_var)``. Without the latter, the result's ``error_var`` is NaN.
         polarisations: 2 puts an axis of two before the rows, in ``y`` and in the results.
         qam: ``"auto"``, one order, or one for each user.
         noise_var: one number, ``[...]``, or one for each antenna. None estimates it.

@@ -1,4 +1,4 @@
-"""Save and load a trained sharing module. ``docs/formats.md`` describes the format."""
+"""Save and load a trained module. ``docs/formats.md`` describes the format."""
 
 import hashlib
 from collections.abc import Callable
@@ -19,16 +19,20 @@ _USERS = {
     "doppler": "the prediction of a tracker, as doppler_checkpoint",
     "taps": "learned_p or learned_r",
     "beams": "learned_beam_p or learned_beam_r",
+    "own": "a module of your own",
 }
 
 
-def as_record(module: Any, training: dict[str, Any]) -> dict[str, Any]:
-    """Tensors and plain values only, so that it loads with ``weights_only=True``."""
+def as_record(module: Any, training: dict[str, Any], own_config: Any = None) -> dict[str, Any]:
+    """Tensors and plain values only, so that it loads with ``weights_only=True``.
+
+    A user's own module comes with the ``own_config`` that it was built from.
+    """
     weights = {name: value.detach().cpu().clone() for name, value in module.state_dict().items()}
     return {
         "format_version": FORMAT_VERSION,
-        "family": module.family,
-        "config": module.config,
+        "family": module.family if own_config is None else "own",
+        "config": module.config if own_config is None else own_config,
         "training": training,
         "weights": weights,
         "sha256": _digest(weights),
@@ -53,13 +57,36 @@ def load(kind: Callable[..., Module], path: str | Path, shipped: bool = False) -
     return module.requires_grad_(False)
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
+def with_weights(module: Module, path: str | Path) -> Module:
+    """A user's own module, with the weights of a training run or of a saved ``state_dict``."""
+    weights = _content(path)
+    if isinstance(weights, dict) and KEY in weights:
+        record = read_checkpoint(path)[KEY]
+        if (family := str(record.get("family", "taps"))) != "own":
+            raise InputError(f"checkpoint {path} is for {_USERS.get(family, family)}")
+        if _digest(weights := record["weights"]) != record["sha256"]:
+            raise InputError(f"checkpoint {path} is damaged: its weights fail their check")
+    try:
+        module.load_state_dict(weights)
+    except (RuntimeError, TypeError, AttributeError) as error:
+        said = " ".join(str(error).split())
+        raise InputError(
+            f"checkpoint {path} does not fit {type(module).__name__}: {said}"
+        ) from error
+    return module
+
+
+def _content(path: str | Path) -> Any:
     if not Path(path).is_file():
         raise InputError(f"checkpoint {path} does not exist")
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        return torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive fails in many different ways
         raise InputError(f"checkpoint {path} is damaged, or holds more than tensors") from error
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    content = _content(path)
     record = content.get(KEY) if isinstance(content, dict) else None
     if not isinstance(record, dict):
         raise InputError(f"{path} is not a mimo-torch checkpoint")
@@ -77,5 +104,7 @@ def _shipped_record(path: Path) -> dict[str, Any]:
 
 
 def _digest(weights: dict[str, Tensor]) -> str:
-    data = b"".join(weights[name].numpy().astype("<f4").tobytes() for name in sorted(weights))
+    parts = (weights[name] for name in sorted(weights))
+    parts = (torch.view_as_real(part) if part.is_complex() else part for part in parts)
+    data = b"".join(part.float().numpy().astype("<f4").tobytes() for part in parts)
     return hashlib.sha256(data).hexdigest()

@@ -1,17 +1,22 @@
 """Estimators by name."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import fields
 from functools import partial
 from typing import Any, NamedTuple
 
+from torch import nn
+
 from mimo_torch.baselines.bsbl import Bsbl
 from mimo_torch.baselines.linear import Lmmse, Ls
 from mimo_torch.baselines.oracle import GenieLs, OracleLs
+from mimo_torch.baselines.own import Own, name_of
 from mimo_torch.baselines.somp import Somp
 from mimo_torch.beams.estimator import DETECTIONS, Beams
 from mimo_torch.beams.sharing.fixed import FixedSharing
 from mimo_torch.beams.sharing.learned import load_beam_sharing
+from mimo_torch.checkpoint import with_weights
 from mimo_torch.errors import InputError, one_of, whole
 from mimo_torch.family import Family
 from mimo_torch.joint.joint_data import JointData
@@ -25,7 +30,10 @@ from mimo_torch.paper.sharing.base import ROUNDS
 from mimo_torch.paper.sharing.integer import IntegerSharing
 from mimo_torch.paper.sharing.learned import load_sharing, shipped_sharing
 from mimo_torch.paper.sharing.marginal import MarginalSharing, PrintedMarginalSharing
-from mimo_torch.pipeline.module import Pipeline
+from mimo_torch.pipeline.module import Estimator, Pipeline
+from mimo_torch.pipeline.own import OwnPipeline
+
+Algo = str | Callable[..., Any]
 
 _SEARCH = tuple(field.name for field in fields(Pursuit))
 _PAPER = ("as_printed", *_SEARCH)
@@ -113,16 +121,21 @@ ALGORITHMS = tuple(_RECIPES)
 SLOT_ALGORITHMS = ("beam_p", "beam_r", "learned_beam_p", "learned_beam_r")  # they default to "auto"
 
 
-def build_estimator(algo: str, rounds: int | None = None, **options: Any) -> Pipeline:
+def build_estimator(algo: Algo, rounds: int | None = None, **options: Any) -> Pipeline:
     """The estimator module called ``algo``. An option of None keeps its default.
 
-    ``rounds`` has no effect on an algorithm that exchanges nothing.
+    ``rounds`` has no effect on an algorithm that exchanges nothing. ``algo`` may also be a function
+    or module of your own, which gets the ``options``; a ``checkpoint`` holds a module's weights.
 
     Example:
         >>> import mimo_torch
         >>> mimo_torch.build_estimator("mb_r", rounds=2, reliable_fraction=0.9).reliable_fraction
         0.9
     """
+    if isinstance(algo, Pipeline) and not options:
+        return algo
+    if callable(algo):
+        return own_estimator(algo, name_of(algo), options)
     one_of("algo", algo, ALGORITHMS)
     recipe = _RECIPES[algo]
     if unknown := sorted(options.keys() - recipe.options):
@@ -134,6 +147,19 @@ def build_estimator(algo: str, rounds: int | None = None, **options: Any) -> Pip
         options["rounds"] = rounds
     given = {name: value for name, value in options.items() if value is not None}
     return Pipeline(recipe.build(**given), algo)
+
+
+def own_estimator(function: Callable[..., Any], name: str, options: dict[str, Any]) -> OwnPipeline:
+    if isinstance(function, Estimator):
+        raise InputError(f"{name} takes an observation, not (y, sent); call it directly")
+    if isinstance(function, nn.Module) and (path := options.pop("checkpoint", None)) is not None:
+        function = with_weights(deepcopy(function), path)
+    return OwnPipeline(Own(function, name, options), name)
+
+
+def exchanges(algo: str) -> bool:
+    """Whether ``rounds`` has an effect on it."""
+    return _RECIPES[algo].exchanges
 
 
 def option_names(algo: str) -> tuple[str, ...]:

@@ -26,7 +26,7 @@ from mimo_torch.ofdm.inputs import AUTO, as_tensor, holds, shape_of
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.schedule import tracked
 from mimo_torch.pipeline.tracking import Tracking
-from mimo_torch.registry import SLOT_ALGORITHMS, build_estimator
+from mimo_torch.registry import SLOT_ALGORITHMS, Algo, build_estimator
 
 
 class Tracker:
@@ -55,7 +55,7 @@ class Tracker:
 
     def __init__(
         self,
-        algo: str = "beam_r",
+        algo: Algo = "beam_r",
         *,
         polarisations: int = 1,
         qam: Any = AUTO,
@@ -70,6 +70,10 @@ class Tracker:
         doppler_checkpoint: str | None = None,
         **options: Any,
     ) -> None:
+        if not isinstance(algo, str):
+            raise InputError(
+                f"a tracker takes only {', '.join(SLOT_ALGORITHMS)}, not your own algo"
+            )
         one_of("algo of a tracker", algo, SLOT_ALGORITHMS)
         one_of("carrier_order", carrier_order, ORDERS)
         is_learned = algo.startswith("learned")

@@ -11,10 +11,8 @@ from operator import attrgetter
 from pathlib import Path
 
 import pytest
-from simulate import simulate
 
 import mimo_torch
-from mimo_torch import registry
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text()
@@ -97,13 +95,3 @@ def test_each_public_name_has_an_example_that_runs(path):
     )
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
-
-
-def test_the_page_on_adding_an_estimator(monkeypatch):
-    monkeypatch.setattr(registry, "_RECIPES", dict(registry._RECIPES))
-    page, namespace = (ROOT / "docs" / "extending.md").read_text(), {}
-    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], namespace)
-    registry._RECIPES["flat"] = registry._Recipe(namespace["Flat"], exchanges=False)
-    monkeypatch.setattr(registry, "ALGORITHMS", tuple(registry._RECIPES))
-    case = simulate(delays=(0,))
-    assert case.nmse_db(case.estimate("flat").cfr) < -25

@@ -18,11 +18,13 @@ class Channel:
         cfr: complex ``[antennas, carriers]``, zero on unused carriers.
         used: bool ``[carriers]``.
         cir: complex ``[antennas, num_taps]`` if the channel is exactly sparse, else None.
+        snr_offset: the factor by which its SNR exceeds the link's.
     """
 
     cfr: Tensor
     used: Tensor
     cir: Tensor | None = None
+    snr_offset: float = 1.0
 
     @staticmethod
     def from_taps(cir: Tensor, window: DelayWindow) -> "Channel":

@@ -1,6 +1,7 @@
 """Sionna's coded transmitters and receivers, for the slot scenarios."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,6 +25,9 @@ class CodedLink(Protocol):
 
     def least_squares(self) -> Any:
         """Sionna's LS estimator with linear interpolation."""
+
+    def lmmse(self, time: Tensor, frequency: Tensor, space: Tensor, order: str) -> Any:
+        """Sionna's LMMSE estimator with these covariances."""
 
 
 class Pusch:
@@ -64,12 +68,16 @@ class Pusch:
     def least_squares(self) -> Any:
         from sionna.phy.nr import PUSCHLSChannelEstimator
 
-        dmrs = (
-            self.dmrs.length,
-            self.dmrs.additional_position,
-            self.dmrs.num_cdm_groups_without_data,
-        )
-        return PUSCHLSChannelEstimator(self.grid, *dmrs, interpolation_type="lin", **ON_CPU)
+        return PUSCHLSChannelEstimator(self.grid, *self._dmrs, interpolation_type="lin", **ON_CPU)
+
+    def lmmse(self, time: Tensor, frequency: Tensor, space: Tensor, order: str) -> Any:
+        estimator = _newer("nr", "PUSCHLMMSEChannelEstimator")
+        return estimator(self.grid, *self._dmrs, time, frequency, space, order, **ON_CPU)
+
+    @property
+    def _dmrs(self) -> tuple[int, int, int]:
+        dmrs = self.dmrs
+        return dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data
 
     def noise_var(self, ebno_db: float) -> float:
         from sionna.phy.utils import ebnodb2no
@@ -121,10 +129,20 @@ class KroneckerLink:
 
         return LSChannelEstimator(self.grid, "lin", **ON_CPU)
 
+    def lmmse(self, time: Tensor, frequency: Tensor, space: Tensor, order: str) -> Any:
+        estimator = _newer("ofdm", "LMMSEChannelEstimator")
+        return estimator(self.grid, time, frequency, space, order, **ON_CPU)
+
     def noise_var(self, ebno_db: float) -> float:
         from sionna.phy.utils import ebnodb2no
 
         return float(ebnodb2no(ebno_db, self.BITS, self.RATE, self.grid, **ON_CPU))
+
+
+def _newer(module: str, name: str) -> Any:
+    if (kind := getattr(import_module(f"sionna.phy.{module}"), name, None)) is None:
+        raise InputError(f"sionna_lmmse needs a Sionna that has {name}, such as 2.2; upgrade it")
+    return kind
 
 
 def sent_on(grid: Any) -> Tensor:

@@ -119,7 +119,7 @@ class Link:
         symbols = self.qam.symbols(labels, self.dtype) * used
         symbols[:, index] = pilots
 
-        noise_var = energy(cfr).mean() / used.sum() * 10 ** (-self.snr_db / 10)
+        noise_var = energy(cfr).mean() / used.sum() * 10 ** (-self.snr_db / 10) / channel.snr_offset
         # Always drawn in single precision, so that both precisions see the same noise.
         noise = torch.randn(*cfr.shape, 2, generator=self._generator(trial, "noise"))
         noise = noise.to(noise_var.dtype).mul_(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,8 +11,10 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.coded_links import CodedLink, sent_on
+from mimo_torch.channels.data_set import DataSet
 from mimo_torch.channels.link import generator_of
 from mimo_torch.channels.radios import Radios
+from mimo_torch.channels.recorded import RecordedUsers, on_grid
 from mimo_torch.channels.tr38901 import DelayLines, Drop, responses, seeded
 from mimo_torch.numerics.complexmath import power
 from mimo_torch.ofdm.qam import Qam
@@ -27,12 +29,14 @@ class SlotTrial(NamedTuple):
         y: complex ``[antennas, symbols, carriers]``.
         cfr: complex ``[users, antennas, symbols, carriers]``.
         symbols: complex ``[users, symbols, carriers]``, pilots included.
+        records: the users', if they are drawn from a data set.
     """
 
     y: Tensor
     cfr: Tensor
     symbols: Tensor
     bits: Tensor
+    records: DataSet | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +51,7 @@ class SlotLink:
     """
 
     coded: CodedLink
-    drop: Drop | DelayLines
+    drop: Drop | DelayLines | RecordedUsers
     noise_var: float
     normalised: bool
     interferer_db: float | None = None
@@ -64,7 +68,9 @@ class SlotLink:
     @cached_property
     def sent(self) -> Tensor:
         sent = sent_on(self.coded.grid)
-        labels = torch.randint(4, sent.shape, generator=self._generator(0, "pilots"))
+        labels = torch.randint(
+            4, sent.shape, generator=generator_of(self.seed, "test", 0, "pilots")
+        )
         return sent.where(~self.is_tracking, Qam(4).symbols(labels).to(sent))
 
     @cached_property
@@ -80,12 +86,26 @@ class SlotLink:
     def interference(self) -> float:
         return 0.0 if self.interferer_db is None else 10 ** (self.interferer_db / 10)
 
+    def for_split(self, split: str) -> "SlotLink":
+        """With other draws; of a data set, only its part for ``train`` or ``validation``."""
+        drop = self.drop
+        if isinstance(drop, RecordedUsers):
+            drop = replace(drop, records=drop.records.part(split))
+        return replace(self, drop=drop, split=split)
+
     def simulate(self, trial: int) -> SlotTrial:
         """A trial's first slot."""
         return next(self.sequence(trial))
 
     def sequence(self, trial: int) -> Iterator[SlotTrial]:
-        channels = self._channels(len(self.sent), self._generator(trial, "channel"), self.slots)
+        users, source, records = len(self.sent), self._generator(trial, "channel"), None
+        channels: Iterator[Tensor]
+        if isinstance(self.drop, RecordedUsers):
+            records = self.drop.drawn(users + (self.interferer_db is not None), source)
+            recorded, records = self._recorded(records), records.select(slice(users))
+            channels = (cfr[:users].clone() for cfr in recorded)
+        else:
+            channels = self._channels(users, source, self.slots)
         data, noise, radios = (self._generator(trial, name) for name in ("data", "noise", "radios"))
         gains = None
         for number, cfr in enumerate(channels):
@@ -107,9 +127,10 @@ class SlotLink:
                 y.addcmul_(own, sent)
             if self.interferer_db is not None:
                 sent = Qam(16).symbols(torch.randint(16, y.shape[1:], generator=noise))
-                other = next(self._channels(1, noise, 1))[0] * (1 if gains is None else gains)
+                other = next(self._channels(1, noise, 1)) if records is None else recorded[number]
+                other = other[-1] * (1 if gains is None else gains)
                 y.addcmul_(other, sent * math.sqrt(self.interference))
-            yield SlotTrial(y, cfr.mul_(factor[:, None]), symbols, bits)
+            yield SlotTrial(y, cfr.mul_(factor[:, None]), symbols, bits, records)
 
     def without_tracking(self, y: Tensor, cfr: Tensor) -> tuple[Tensor, Tensor]:
         """For a decoder that expects data there: cancel the pilots, and erase their bits."""
@@ -118,7 +139,16 @@ class SlotLink:
         pilots = self.sent.where(self.is_tracking, 0)[:, None]
         return y - (cfr * pilots).sum(0), cfr.where(pilots == 0, _ERASED * cfr)
 
+    def _recorded(self, users: DataSet) -> tuple[Tensor, ...]:
+        """Each slot's channels. An interferer, the last user, has no path loss of its own."""
+        grid, symbols = self.coded.grid, self.coded.grid.num_ofdm_symbols
+        offset = users.snr_offset.clone()
+        offset[len(self.sent) :] = 1
+        timing = grid.subcarrier_spacing, self.slots * symbols, grid.ofdm_symbol_duration
+        return on_grid(replace(users, snr_offset=offset), grid.fft_size, *timing).split(symbols, 2)
+
     def _channels(self, users: int, generator: torch.Generator, slots: int) -> Iterator[Tensor]:
+        assert not isinstance(self.drop, RecordedUsers)
         grid, symbols = self.coded.grid, self.coded.grid.num_ofdm_symbols
         with seeded(generator):
             gains, delays = self.drop.paths(users, slots * symbols, 1 / grid.ofdm_symbol_duration)

@@ -3,10 +3,11 @@
 import argparse
 import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,11 @@ from mimo_torch.harness.user_config import (
     readable_configs,
 )
 
+_CHECKPOINTS = ("algo.checkpoint", "algo.doppler_checkpoint")  # null is the packaged one
 _PATH_KEYS = (
-    *("input", "output", "resume", "channel.path", "algo.checkpoint", "algo.covariance"),
+    *("input", "output", "resume", "channel.path", "channel.delays", "algo.covariance"),
     *("hydra.run.dir", "hydra.sweep.dir", "channel.variable", "start_from", "variables.iq"),
-    "algo.doppler_checkpoint",
+    *(*_CHECKPOINTS, "plot.baseline"),
     *("variables.y", "variables.pilot_index", "variables.pilot_symbols", "variables.sent"),
 )
 
@@ -51,18 +53,32 @@ def estimate_main() -> None:
     with _one_line_errors():
         from mimo_torch.harness.captures.estimate import estimate_file
 
+    terminal.SAID.clear()
     # Composed by hand: this command leaves no run folder behind.
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-dir", "-cd", type=Path)
+    options, words = parser.parse_known_args()
     with (
         _one_line_errors(),
         readable_configs(),
         hydra.initialize_config_dir(CONFIG_FOLDER, version_base="1.3"),
     ):
-        if len(sys.argv) == 1 or {"-h", "--help"} & set(sys.argv):
-            print("usage: mimo-estimate input=FILE output=FILE [key=value ...]\n")
+        if not words or {"-h", "--help"} & set(words):
+            print(
+                "usage: mimo-estimate [--config-dir DIR] input=FILE output=FILE [key=value ...]\n"
+            )
             print(OmegaConf.to_yaml(hydra.compose("estimate")))
             return
-        config = hydra.compose("estimate", _with_quoted_paths(sys.argv[1:], False, "pilots"))
-        estimate_file(config, any(word.startswith(("algo=", "algo.")) for word in sys.argv))
+        overrides = _with_quoted_paths(words, False, "pilots")
+        if (folder := options.config_dir) is not None:
+            if not folder.is_dir():
+                raise InputError(f"--config-dir {folder} is not a folder")
+            overrides.append(f"hydra.searchpath=[{_quoted(f'file://{folder.resolve()}')}]")
+        config, for_slots = hydra.compose("estimate", overrides), None
+        if not any(word.startswith("algo=") for word in words):
+            with suppress(HydraException):  # an option that only the default for symbols has
+                for_slots = hydra.compose("estimate", ["algo=beam_r", *overrides])
+        estimate_file(config, overrides, for_slots)
 
 
 def example_main() -> None:
@@ -83,7 +99,10 @@ def report_main() -> None:
     parser.add_argument("--x", help="the swept key or metric on the horizontal axis")
     parser.add_argument("--lines", help="the swept key that gets one curve a value")
     parser.add_argument("--metrics", nargs="+", help="keys of metrics.json")
-    parser.add_argument("--baseline", help="the algorithm that paired gains are measured from")
+    parser.add_argument("--baseline", help="of paired gains: an algorithm, or KEY=VALUE")
+    parser.add_argument("--title")
+    parser.add_argument("--width", help="inches, or column or page for those of an IEEE paper")
+    parser.add_argument("--labels", nargs="+", metavar="NAME=WORDS", help="for values and keys")
     options = vars(parser.parse_args())
     with _one_line_errors():
         from mimo_torch.harness.reports.report import report
@@ -97,6 +116,7 @@ def _run_hydra(name: str, task: Callable[[DictConfig], Any]) -> None:
             return task(completed(config, name))
 
     terminal.RESUME_HINT.clear()
+    terminal.SAID.clear()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise instead of printing
     sys.argv[1:] = _with_quoted_paths(sys.argv[1:], bool({"-m", "--multirun"} & set(sys.argv)))
     with _one_line_errors(), readable_configs(), blaming_own_files():
@@ -110,10 +130,15 @@ def _with_quoted_paths(arguments: list[str], sweep: bool, *more_keys: str) -> li
         key, _, value = argument.partition("=")
         if key in (*_PATH_KEYS, *more_keys) and value not in ("", "null") and value[0] not in "'\"":
             parts = value.split(",") if sweep and not key.startswith("hydra") else [value]
-            value = ",".join("'" + part.replace("'", r"\'") + "'" for part in parts)
-            argument = f"{key}={value}"
+            is_null = [part == "null" and key in _CHECKPOINTS for part in parts]
+            each = (x if null else _quoted(x) for x, null in zip(parts, is_null, strict=True))
+            argument = f"{key}={','.join(each)}"
         quoted.append(argument)
     return quoted
+
+
+def _quoted(text: str) -> str:
+    return "'" + text.replace("'", r"\'") + "'"
 
 
 @contextmanager
@@ -131,15 +156,18 @@ def _one_line_errors() -> Iterator[None]:
             raise
         sys.exit(" ".join(["error:", _describe(error), *error.__notes__]))
     except (KeyboardInterrupt, SystemExit) as stop:
+        if type(stop).__name__ == "SIGTERMException":  # Lightning's, whose status would be 0
+            _stop("terminated", signal.SIGTERM)
         # Lightning turns Ctrl-C into a silent exit with status 1.
         silent = isinstance(stop, SystemExit) and stop.code == 1
         if isinstance(stop.__context__ if silent else stop, KeyboardInterrupt):
-            print(
-                "; ".join(["interrupted", *(hint() for hint in terminal.RESUME_HINT)]),
-                file=sys.stderr,
-            )
-            sys.exit(130)
+            _stop("interrupted", signal.SIGINT)
         raise
+
+
+def _stop(word: str, number: int) -> None:
+    print("; ".join([word, *(hint() for hint in terminal.RESUME_HINT)]), file=sys.stderr)
+    sys.exit(128 + number)
 
 
 def _describe(error: Exception) -> str:

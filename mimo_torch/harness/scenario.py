@@ -4,11 +4,10 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
 import torch
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
@@ -22,12 +21,12 @@ from mimo_torch.channels.rayleigh import SparseRayleigh
 from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.scatterers import PointScatterers
 from mimo_torch.channels.tr38901 import Cdl, Urban
-from mimo_torch.errors import InputError, one_of, whole
-from mimo_torch.harness.files.layout import RECORD_AXES, read_grid
-from mimo_torch.harness.files.reading import ArrayFile
+from mimo_torch.errors import InputError, one_of, positive, whole
+from mimo_torch.harness.algorithms import algorithm_options
+from mimo_torch.harness.files.data_sets import read_data_set
+from mimo_torch.harness.user_config import given_keys
 from mimo_torch.numerics.complexmath import power
-from mimo_torch.ofdm.carrier_order import ORDERS
-from mimo_torch.ofdm.inputs import AUTO, NUM_TAPS, QAM, as_tensor, checked_window
+from mimo_torch.ofdm.inputs import AUTO, NUM_TAPS, QAM, checked_window
 from mimo_torch.ofdm.qam import Qam
 from mimo_torch.pipeline.module import Pipeline
 from mimo_torch.registry import build_estimator
@@ -43,11 +42,17 @@ _SOURCES: dict[str, Callable[..., ChannelSource]] = {
     "plane_waves": Clusters,
 }
 _COVARIANCE_DRAWS = 300
+_SUBCARRIER_SPACING = 30e3  # Hz, at which a list of paths is sampled
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
     """The configuration as resolved plain values."""
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def with_given(config: dict[str, Any], command: str) -> dict[str, Any]:
+    """With the keys that the user has set in this job of Hydra's, as ``given``."""
+    return config | {"given": given_keys(config, list(HydraConfig.get().overrides.task), command)}
 
 
 def complex_dtype(name: str) -> torch.dtype:
@@ -56,16 +61,13 @@ def complex_dtype(name: str) -> torch.dtype:
 
 
 def build_link(config: dict[str, Any]) -> Link:
-    channel, array = dict(config["channel"]), config["array"]
+    channel = dict(config["channel"])
     kind, carriers = channel.pop("kind"), config["carriers"]
     polarisations = channel.pop("polarisations", None) or 1
-    shape = [array[axis] for axis in ("rows", "cols", "layers") if axis in array]
     one_of("channel.kind", kind, (*_SOURCES, "recorded"))
     source: ChannelSource
     if kind == "recorded":
-        cfr = _read_recording(channel, 8 if config["num_taps"] == AUTO else config["num_taps"])
-        source = Recorded(cfr.flatten(1, 3), config["sparsity"])
-        _, polarisations, *shape, carriers = cfr.shape
+        source, topology, carriers = _recorded(config)
     else:
         from_link = {name: config[name] for name in ("sparsity", "bandwidth", "spacing")}
         known = inspect.signature(_SOURCES[kind]).parameters
@@ -73,14 +75,13 @@ def build_link(config: dict[str, Any]) -> Link:
             raise InputError(f"channel={kind} has no setting {unknown[0]!r}")
         options = {name: value for name, value in channel.items() if value is not None}
         source = _SOURCES[kind](**{n: v for n, v in from_link.items() if n in known} | options)
+        topology = _topology(config["array"]).with_polarisations(polarisations)
     window = checked_window(carriers, _channel_taps(config, carriers), config["first_tap"])
     if source.sparsity is not None:
         whole("sparsity", source.sparsity, 1, window.num_taps)
     return Link(
         source,
-        _topology(array, shape)
-        .with_polarisations(polarisations)
-        .with_terminal(config["terminal_antennas"]),
+        topology.with_terminal(config["terminal_antennas"]),
         window,
         Qam(QAM if config["qam"] == AUTO else config["qam"]),
         whole("pilots", config["pilots"], 1, window.carriers),
@@ -109,15 +110,6 @@ def _channel_taps(config: dict[str, Any], carriers: int) -> Any:
     )
 
 
-def algorithm_options(algo: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The name and options of an ``algo`` config, with a covariance file read."""
-    options = {key: x for key, x in algo.items() if key != "doppler_checkpoint" or x is not None}
-    if options.get("covariance") not in (None, "channel"):
-        file = ArrayFile(Path(str(options["covariance"])))
-        options["covariance"] = file.load(file.find(None, "covariance", None))
-    return options.pop("name"), options
-
-
 def configured_estimator(config: dict[str, Any], link: Link) -> Pipeline:
     name, options = algorithm_options(config["algo"])
     if isinstance(options.get("covariance"), str):
@@ -142,23 +134,22 @@ def channel_covariance(link: Link, draws: int = _COVARIANCE_DRAWS) -> Tensor:
     return total / draws
 
 
-def _topology(array: dict[str, Any], shape: list[int]) -> Topology:
+def _recorded(config: dict[str, Any]) -> tuple[Recorded, Topology, int]:
+    """With the number of carriers, which a file of responses sets."""
+    fewest = 8 if config["num_taps"] == AUTO else whole("num_taps", config["num_taps"])
+    records = read_data_set(config, "array", fewest)
+    spacing = config["channel"].get("subcarrier_spacing") or _SUBCARRIER_SPACING
+    carriers = records.carriers or whole("carriers", config["carriers"], 1)
+    source = Recorded(records, positive("channel.subcarrier_spacing", spacing), config["sparsity"])
+    polarisations, *shape = records.panel
+    return source, _topology(config["array"], shape).with_polarisations(polarisations), carriers
+
+
+def _topology(array: dict[str, Any], shape: list[int] | None = None) -> Topology:
+    shape = shape or [array[axis] for axis in ("rows", "cols", "layers") if axis in array]
     one_of("array.kind", array["kind"], ("grid", "cylinder", "edges"))
     if array["kind"] == "edges":
         return Topology.from_edges(array["antennas"], array["edges"])
     if array["kind"] == "cylinder":
         return Topology.cylinder(*shape)
     return Topology.grid(*shape)
-
-
-def _read_recording(channel: dict[str, Any], num_taps: int) -> Tensor:
-    """``[records, polarisations, rows, cols, carriers]`` in increasing frequency."""
-    one_of("channel.carrier_order", channel["carrier_order"], ORDERS)
-    file = ArrayFile(Path(str(channel["path"])))
-    name = file.find(channel["variable"], "cfr", "channel.variable", any_grid=True)
-    values, _ = read_grid(
-        file, name, channel["axes"], "channel.axes", whole("num_taps", num_taps), wanted=RECORD_AXES
-    )
-    if channel["carrier_order"] == "fft":
-        values = np.fft.fftshift(values, -1)
-    return as_tensor(name, values)

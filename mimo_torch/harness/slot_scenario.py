@@ -4,11 +4,15 @@ import math
 from dataclasses import fields
 from typing import Any
 
+from mimo_torch.arrays.rules import SPEED_OF_LIGHT
 from mimo_torch.channels.coded_links import CodedLink, KroneckerLink, Pusch
 from mimo_torch.channels.radios import Radios
+from mimo_torch.channels.recorded import RecordedUsers
 from mimo_torch.channels.slot_link import SlotLink
 from mimo_torch.channels.tr38901 import URBAN, DelayLines, Drop, require_sionna
 from mimo_torch.errors import number, one_of, positive, whole, within_limit
+from mimo_torch.harness.files.data_sets import read_data_set
+from mimo_torch.harness.ignored import warn_ignored
 
 # The two users of NVIDIA's neural receiver, as in ``DelayLines``, and their DMRS ports.
 _TWO_LINES, _TWO_PORTS = (("B100", 100e-9, 400.0), ("C300", 300e-9, 100.0)), (0, 2)
@@ -26,7 +30,7 @@ def build_slot_link(config: dict[str, Any]) -> SlotLink:
     frequency = positive("scenario.frequency", scenario["frequency"])
 
     coded: CodedLink
-    drop: Drop | DelayLines
+    drop: Drop | DelayLines | RecordedUsers
     if kind == "two_users":
         coded, drop = _pusch(scenario, _TWO_PORTS, prbs), DelayLines(_TWO_LINES, panel, frequency)
         noise_var = coded.noise_var(snr_db)
@@ -43,6 +47,9 @@ def build_slot_link(config: dict[str, Any]) -> SlotLink:
             coded = bench = KroneckerLink(users, prbs)
             slowest, noise_var = speed, bench.noise_var(snr_db)
         drop = Drop(model_of(scenario), panel, frequency, spread, (slowest, speed))
+    if is_recorded(config):
+        speeds = (0.0, 0.0) if isinstance(drop, DelayLines) else drop.speeds
+        drop = recorded_users(config, frequency, speeds)
     interferer = scenario["interferer_db"]
     return SlotLink(
         coded,
@@ -57,6 +64,20 @@ def build_slot_link(config: dict[str, Any]) -> SlotLink:
         if scenario.get("slots") is None
         else whole("scenario.slots", scenario["slots"], 1, _MOST_SLOTS),
     )
+
+
+def is_recorded(config: dict[str, Any]) -> bool:
+    return (config.get("channel") or {}).get("kind") == "recorded"
+
+
+def recorded_users(config: dict[str, Any], frequency: float, speeds: Any) -> RecordedUsers:
+    """``speeds`` are the least and the greatest, in m/s."""
+    records = read_data_set(config, "scenario")
+    if records.delays is None or records.doppler is not None or records.values.shape[2] > 1:
+        keys = ["scenario.speed", "scenario.frequency"]
+        warn_ignored(config, keys, "only paths without a motion of their own can be moved")
+    slowest, fastest = (speed * frequency / SPEED_OF_LIGHT for speed in speeds)
+    return RecordedUsers(records, (slowest, fastest))
 
 
 def panel_of(scenario: dict[str, Any]) -> tuple[int, int, int]:

@@ -8,6 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 RESUME_HINT: list[Callable[[], str]] = []  # said after Ctrl-C
+SAID: set[str] = set()  # warnings that the further points of a sweep need not repeat
 
 
 def on_interrupt(hint: Callable[[], str]) -> None:

@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import deepcopy
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from unittest.mock import patch
 
 import yaml
 from hydra._internal.core_plugins import file_config_source
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -22,7 +24,7 @@ _GROUPS = ("algo", "array", "channel", "trainer", "scenario", "plot", "mix", "va
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has the configs inside the package; a checkout has them beside it.
 CONFIG_FOLDER = str(_PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf")
-_own_files: dict[str, None] = {}  # those that the running command has read, in order
+_own_files: dict[str, list[str]] = {}  # those that the running command has read, with their keys
 
 
 @contextmanager
@@ -69,15 +71,54 @@ def completed(config: DictConfig, command: str) -> DictConfig:
         return config
     for group in ("case", "experiment", "size", "scenario"):
         settings = config.get(group)
-        if isinstance(settings, DictConfig) and (
-            lost := [key for key in settings if key in config]
+        if (
+            isinstance(settings, DictConfig)
+            and "kind" not in settings
+            and (lost := [key for key in settings if key in config])
         ):
             raise InputError(
                 f"{lost[0]!s} would be ignored; start the {group} file with '# @package _global_'"
             )
-    shipped = [OmegaConf.load(Path(CONFIG_FOLDER, f"{name}.yaml")) for name in ("link", command)]
-    whole: Any = OmegaConf.merge(*shipped, config)
+    ours = [OmegaConf.load(Path(CONFIG_FOLDER, f"{name}.yaml")) for name in ("link", command)]
+    whole: Any = OmegaConf.merge(*ours, config)
     return OmegaConf.masked_copy(whole, [key for key in whole if key not in ("defaults", "hydra")])
+
+
+def shipped(name: str) -> dict[str, Any]:
+    """The settings of one of our files, or none if there is no such file."""
+    path = Path(CONFIG_FOLDER, f"{name}.yaml")
+    return deepcopy(_shipped(path)) if path.is_file() else {}
+
+
+@cache
+def _shipped(path: Path) -> Any:
+    return OmegaConf.to_container(OmegaConf.load(path))
+
+
+def given_keys(config: dict[str, Any], overrides: list[str], command: str) -> list[str]:
+    """What the ``overrides`` set, and what the user's files set to other values than ours."""
+    typed = [each.key_or_group for each in OverridesParser.create().parse_overrides(overrides)]
+    usual = {key: value for name in ("link", command) for key, value in shipped(name).items()}
+    if kind := (config.get("scenario") or {}).get("kind"):
+        usual |= shipped(f"scenario/{kind}")
+    in_files = [key for keys in _own_files.values() for key in keys]
+    changed = [key for key in in_files if _at(config, key) != _at(usual, key)]
+    chosen = [key for key in typed if key.partition(".")[0] in config]
+    return [key for key in dict.fromkeys(chosen + changed) if _at(config, key) is not None]
+
+
+def _at(settings: Any, key: str) -> Any:
+    for part in key.split("."):
+        settings = settings.get(part) if isinstance(settings, dict) else None
+    return settings
+
+
+def _leaves(settings: dict[Any, Any], prefix: str) -> Iterator[str]:
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        elif key != "defaults":
+            yield f"{prefix}{key}"
 
 
 def _own() -> str:
@@ -87,7 +128,7 @@ def _own() -> str:
 def _open_config(path: str, **_: Any) -> io.StringIO:
     content = Path(path).read_bytes()
     if not Path(path).is_relative_to(Path(CONFIG_FOLDER).resolve()):
-        _own_files[path] = None
+        _own_files[path] = []
     try:
         text = decoded(content, "strict")
         settings = _parsed(text)
@@ -106,6 +147,10 @@ def _open_config(path: str, **_: Any) -> io.StringIO:
         raise InputError(f"{path}: 'defaults' must be a list")
     # Hydra overlooks this line after a comment or a '---', and the settings with it.
     header = re.search(r"^# *@package .*$", text, re.MULTILINE)
+    if path in _own_files:
+        group = Path(path).parent.name
+        is_global = group not in _GROUPS or (header is not None and "_global_" in header[0])
+        _own_files[path] = list(_leaves(settings or {}, "" if is_global else f"{group}."))
     return io.StringIO(f"{header[0]}\n{text}" if header and header.start() else text)
 
 

@@ -117,3 +117,10 @@ def as_symbol(estimate: Estimate[Tensor]) -> Estimate[Tensor]:
         values = arrays[name][:, 0]
         arrays[name] = values if values.ndim == 1 else values[..., 0, :]
     return Estimate(**arrays)
+
+
+def with_finite_error(estimate: Estimate[Tensor]) -> Estimate[Tensor]:
+    """For a detector: 0 where a user's own estimator has given no ``error_var``."""
+    if not estimate.error_var.sum().isnan():
+        return estimate
+    return replace(estimate, error_var=estimate.error_var.nan_to_num(0))

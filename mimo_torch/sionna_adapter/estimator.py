@@ -12,11 +12,11 @@ from mimo_torch.baselines.oracle import OracleLs
 from mimo_torch.channels.coded_links import sent_with
 from mimo_torch.errors import InputError
 from mimo_torch.numerics.precision import isolated
-from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.estimate import Estimate, with_finite_error
 from mimo_torch.ofdm.inputs import AUTO, spread
 from mimo_torch.ofdm.slot import Slot, observe_slot
 from mimo_torch.pipeline.by_symbols import SymbolOptions, check_streams
-from mimo_torch.registry import build_estimator
+from mimo_torch.registry import Algo, build_estimator
 from mimo_torch.sionna_adapter.arrays import layout_of
 
 
@@ -26,7 +26,8 @@ class SionnaEstimator(BaseChannelEstimator):
     Args:
         resource_grid: its guards, DC null and pilots are followed, cover codes included.
         algo: one of ``mimo_torch.ALGORITHMS``. Of those that use the data, only the beam
-            estimators take several streams.
+            estimators take several streams. Or a function or module of your own, as in
+            ``mimo_torch.estimate_slot``; if it gives no error variance, that is 0 here.
         array: an array of Sionna PHY or RT; ``(rows, cols)`` of a single-polarised panel;
             or a ``Topology`` in Sionna's antenna order. None takes the antennas as a line.
         num_taps: None finds each stream's delays, from ``first_tap`` on if that is given.
@@ -52,7 +53,7 @@ class SionnaEstimator(BaseChannelEstimator):
     def __init__(
         self,
         resource_grid: ResourceGrid,
-        algo: str = "joint_p",
+        algo: Algo = "joint_p",
         *,
         array: Any = None,
         num_taps: int | str | None = None,
@@ -134,6 +135,7 @@ class SionnaEstimator(BaseChannelEstimator):
         """It warns, and sets the attributes, whose first axes are ``leading``."""
         estimate, verdict = self.estimator.on_slots(slot, topology, self._by_symbols)
         verdict.warn(stacklevel=1)
+        estimate = with_finite_error(estimate)
         self.doubtful = verdict.doubtful.view(leading)
         if (covariance := estimate.noise_covariance) is not None:
             back = (

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sionna.phy import Block
 from sionna.phy.channel import time_to_ofdm_channel
 from sionna.phy.nr import PUSCHReceiver, PUSCHTransmitter
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch import Tensor
 from mimo_torch.errors import InputError, one_of
 from mimo_torch.numerics.precision import isolated
 from mimo_torch.ofdm.estimate import Estimate
-from mimo_torch.registry import ALGORITHMS
+from mimo_torch.registry import ALGORITHMS, Algo
 from mimo_torch.sionna_adapter.decoder import BlockDecoder
 from mimo_torch.sionna_adapter.estimator import SionnaEstimator
 from mimo_torch.sionna_adapter.turbo import decoded, refit_of, with_known_channel
@@ -24,7 +25,8 @@ class SionnaReceiver(PUSCHReceiver):
 
     Args:
         pusch_transmitter: a ``PUSCHTransmitter``.
-        algo: one of ``mimo_torch.ALGORITHMS``; or ``"perfect"``, and each call then takes ``h``.
+        algo: one of ``mimo_torch.ALGORITHMS``, or your own, as in ``SionnaEstimator``; or
+            ``"perfect"``, and each call then takes ``h``.
             ``beam_r`` and ``learned_beam_r`` estimate again with what was decoded.
         array: as in ``SionnaEstimator``.
         return_tb_crc_status, stream_management, input_domain, l_min, precision, device: as in
@@ -46,7 +48,7 @@ class SionnaReceiver(PUSCHReceiver):
     def __init__(
         self,
         pusch_transmitter: Any,
-        algo: str = "beam_r",
+        algo: Algo = "beam_r",
         *,
         array: Any = None,
         return_tb_crc_status: bool = False,
@@ -61,11 +63,13 @@ class SionnaReceiver(PUSCHReceiver):
             raise InputError(
                 f"SionnaReceiver takes a PUSCHTransmitter, not a {type(pusch_transmitter).__name__}"
             )
-        algo = options.pop("channel_estimator", None) or algo
+        algo = algo if (other := options.pop("channel_estimator", None)) is None else other
         for name in ("mimo_detector", "tb_decoder"):
             if options.pop(name, None) is not None:
                 raise InputError(f"SionnaReceiver takes no {name}: its own exchanges soft bits")
-        one_of("algo (channel_estimator)", algo, (*ALGORITHMS, _PERFECT))
+        # Sionna's own estimators are callable too, but with other arguments.
+        if not callable(algo) or isinstance(algo, Block):
+            one_of("algo (channel_estimator)", algo, (*ALGORITHMS, _PERFECT))
         one_of("input_domain", input_domain, ("freq", "time"))
         if input_domain == "time" and l_min is None:
             raise InputError("input_domain='time' needs l_min")

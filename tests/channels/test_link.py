@@ -10,6 +10,7 @@ from literal import constellation
 from numpy.testing import assert_allclose
 
 from mimo_torch import Estimate, InputError, Topology, build_estimator
+from mimo_torch.channels.data_set import DataSet
 from mimo_torch.channels.link import Link
 from mimo_torch.channels.radios import Radios
 from mimo_torch.channels.rayleigh import SparseRayleigh
@@ -97,12 +98,14 @@ def test_scatterer_support_varies_as_the_geometry_says():
 def test_a_recording_keeps_its_unused_carriers_free():
     cfr = LINK.simulate(range(2)).cfr
     cfr[..., :100] = torch.nan
-    trials = replace(LINK, source=Recorded(cfr)).simulate(range(3))
-    assert torch.equal(trials.cfr[2, :, 100:], cfr[0, :, 100:])
+    panel, used = (1, *LINK.topology.shape), cfr[0, :, 100:]
+    source = Recorded(DataSet.of(cfr[:, :, None], panel), 30e3)
+    trials = replace(LINK, source=source).simulate(range(3))
+    torch.testing.assert_close(trials.cfr[2, :, 100:], used / used.abs().square().mean().sqrt())
     assert trials.observation.pilot_index.min() >= 100 and not trials.observation.y[..., :100].any()
     cfr[1, 3, 200] = torch.nan
     with pytest.raises(InputError, match="record 1"):
-        Recorded(cfr)
+        DataSet.of(cfr[:, :, None], panel)
 
 
 def test_intervals_cover_the_mean_and_pairing_narrows_them():

@@ -17,13 +17,13 @@ def ctrl_c(monkeypatch):
     """Presses it in the given method, from the given call on."""
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    def press(owner, name, after=0):
+    def press(owner, name, after=0, number=signal.SIGINT):
         calls, original = [], getattr(owner, name)
 
         def method(*arguments):
             calls.append(name)
             if len(calls) > after:
-                os.kill(os.getpid(), signal.SIGINT)
+                os.kill(os.getpid(), number)
             return original(*arguments)
 
         monkeypatch.setattr(owner, name, method)
@@ -32,11 +32,11 @@ def ctrl_c(monkeypatch):
     signal.signal(signal.SIGINT, handler)
 
 
-def interrupted(command, capsys, *arguments):
+def interrupted(command, capsys, *arguments, status=130):
     with pytest.raises(SystemExit) as stop:
         command(*arguments)
     (line,) = capsys.readouterr().err.splitlines()
-    assert stop.value.code == 130
+    assert stop.value.code == status
     return line
 
 
@@ -47,6 +47,19 @@ def test_ctrl_c_in_a_run(command, capsys, ctrl_c, sweep):
     ctrl_c(SymbolExperiment, "scores")
     line = interrupted(command, capsys, "evaluate", *["-m"] * sweep, *RUN, "hydra.sweep.dir=s")
     assert line == "interrupted" + "; to resume, repeat the command with hydra.sweep.dir=s" * sweep
+
+
+def test_sigterm_is_no_success(command, capsys, ctrl_c):
+    from mimo_torch.harness.evaluation.experiment import SymbolExperiment
+    from mimo_torch.harness.training.sharing import SharingTraining
+
+    ctrl_c(SymbolExperiment, "scores", 1, signal.SIGTERM)
+    run = ("evaluate", *RUN, "trials=3", "batch_size=1")
+    assert interrupted(command, capsys, *run, status=143) == "terminated"
+    ctrl_c(SharingTraining, "loss", 1, signal.SIGTERM)
+    steps = ("steps_per_epoch=1", "validation_scenarios=1", "scenarios_per_step=1")
+    line = interrupted(command, capsys, "train", *TINY, *steps, "hydra.run.dir=run", status=143)
+    assert line.startswith("terminated; to resume")
 
 
 @pytest.mark.parametrize(("after", "hint"), [(0, "nothing to resume"), (1, "run/last.ckpt")])

@@ -37,7 +37,8 @@ def transport_blocks(
     shape = (*slot.pilots.shape[:2], *slot.y.shape[1:])
     cfr = torch.from_numpy(estimated["cfr"]).reshape(shape).to(slot.y)
     error_var, noise_var = (
-        torch.from_numpy(estimated[name]).float() for name in ("error_var", "noise_var")
+        torch.from_numpy(estimated[name]).float().nan_to_num(0)  # your own may give no error
+        for name in ("error_var", "noise_var")
     )
     covariance = (
         torch.from_numpy(estimated["noise_covariance"]) if "noise_covariance" in estimated else None

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 from omegaconf import DictConfig
-from torch import Tensor
+from torch import Tensor, nn
 
 from mimo_torch.api import estimate, estimate_slot
 from mimo_torch.check.constellation import ModulationWarning
 from mimo_torch.check.verdict import PoorFitWarning, recounted
 from mimo_torch.detection.modulation import Modulation, nearest_points
 from mimo_torch.errors import InputError, number, one_of, whole
+from mimo_torch.harness.algorithms import algorithm_options
 from mimo_torch.harness.captures.contents import Capture, read_capture
 from mimo_torch.harness.captures.decoding import block_decoder, transport_blocks
 from mimo_torch.harness.captures.recordings import holds_samples, read_recording
@@ -23,20 +24,27 @@ from mimo_torch.harness.captures.stored import PREFIX, as_variables, on_timebase
 from mimo_torch.harness.captures.summary import picture_of, summary
 from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.harness.files.writing import atomically, check_writable, write_arrays
-from mimo_torch.harness.scenario import algorithm_options, complex_dtype, plain
+from mimo_torch.harness.ignored import check_settings, of_capture
+from mimo_torch.harness.scenario import complex_dtype, plain
 from mimo_torch.harness.terminal import progress
+from mimo_torch.harness.user_config import given_keys
 from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.numerics.blocks import even_slices
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import as_tensor
 from mimo_torch.pipeline.blocks import joined
+from mimo_torch.registry import Algo
 from mimo_torch.tracker import Tracker
 
 _CHUNK_SAMPLES = 2**21
 
 
-def estimate_file(hydra_config: DictConfig, algo_is_given: bool = True) -> None:
+def estimate_file(
+    hydra_config: DictConfig, overrides: list[str], for_slots: DictConfig | None = None
+) -> None:
+    """``for_slots`` has the algorithm for an input that turns out to hold slots."""
     config = plain(hydra_config)
+    config["given"] = given_keys(config, overrides, "estimate")
     source, target = (Path(str(config[key])).expanduser() for key in ("input", "output"))
     picture = target.with_name(f"{target.stem}_delay_profile.png")
     is_recording = holds_samples(source, config)
@@ -48,8 +56,9 @@ def estimate_file(hydra_config: DictConfig, algo_is_given: bool = True) -> None:
     capture = (
         read_recording(source, config) if is_recording else read_capture(ArrayFile(source), config)
     )
-    if capture.is_slot and not algo_is_given:
-        config["algo"] = {"name": "beam_r"}
+    if capture.is_slot and for_slots is not None:
+        config["algo"] = plain(for_slots)["algo"]
+    check_settings(config, "estimate", of_capture(config, is_recording, capture.is_slot))
     estimated = _estimate_in_chunks(capture, config)
     if decoder is not None:
         estimated |= transport_blocks(capture, estimated, decoder)
@@ -79,6 +88,8 @@ def _estimate_in_chunks(capture: Capture, config: dict[str, Any]) -> dict[str, n
         else whole("batch_size", size, 1)
     )
 
+    if isinstance(algo, nn.Module):
+        algo.to(device)
     run: Callable[..., Estimate[Tensor]] = _of_slots if capture.is_slot else _of_symbols
     one_of("track", config["track"], (True, False))
     if config["track"]:
@@ -122,7 +133,7 @@ def _estimate_in_chunks(capture: Capture, config: dict[str, Any]) -> dict[str, n
 
 
 def _of_symbols(
-    y: Tensor, pilots: list[Tensor], algo: str, noise_var: Any, options: dict[str, Any]
+    y: Tensor, pilots: list[Tensor], algo: Algo, noise_var: Any, options: dict[str, Any]
 ) -> Estimate[Tensor]:
     """With decisions after maximum-ratio combining: NaN on unused carriers, the pilots in place."""
     result = estimate(y, pilots[0], pilots[1], algo, noise_var=noise_var, **options)
@@ -142,7 +153,7 @@ def _of_symbols(
 
 
 def _of_slots(
-    y: Tensor, pilots: list[Tensor], algo: str, noise_var: Any, options: dict[str, Any]
+    y: Tensor, pilots: list[Tensor], algo: Algo, noise_var: Any, options: dict[str, Any]
 ) -> Estimate[Tensor]:
     y, noise_var, polarisations = _as_given(y, noise_var)
     return estimate_slot(
@@ -158,7 +169,7 @@ def _as_given(y: Tensor, noise_var: Any) -> tuple[Tensor, Any, int]:
 
 
 def _tracking(
-    capture: Capture, period: Any, algo: str, options: dict[str, Any]
+    capture: Capture, period: Any, algo: Algo, options: dict[str, Any]
 ) -> Callable[..., Estimate[Tensor]]:
     """In place of ``_of_slots``, for one slot after the other."""
     if not capture.is_slot:
@@ -172,7 +183,7 @@ def _tracking(
         iter(np.append(0, np.ceil(16 * gaps).cumsum() / 16)),
     )
 
-    def run(y: Tensor, pilots: list[Tensor], _: str, noise_var: Any, __: Any) -> Estimate[Tensor]:
+    def run(y: Tensor, pilots: list[Tensor], _: Algo, noise_var: Any, __: Any) -> Estimate[Tensor]:
         y, noise_var = _as_given(y, noise_var)[:2]
         return tracker(y, pilots[0], next(times), noise_var=noise_var)
 

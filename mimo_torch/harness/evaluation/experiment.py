@@ -8,13 +8,16 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mimo_torch.baselines.oracle import OracleLs
+from mimo_torch.channels.data_set import DataSet
 from mimo_torch.channels.link import Link, Trials
+from mimo_torch.channels.recorded import Recorded
 from mimo_torch.errors import one_of
 from mimo_torch.harness.evaluation import metrics
 from mimo_torch.harness.reports import pictures
 from mimo_torch.harness.scenario import build_link, configured_estimator
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.pipeline.module import Pipeline
+from mimo_torch.pipeline.own import OwnPipeline
 
 _BATCH_SAMPLES = 2**20
 
@@ -23,6 +26,10 @@ class Experiment(Protocol):
     """It is pickled to each process of a sharded run."""
 
     batch_size: int
+
+    @property
+    def data_set(self) -> DataSet | None:
+        """The records that its channels are drawn from, if any."""
 
     def scores(self, trials: list[int], device: torch.device) -> dict[str, Tensor]:
         """Each value is ``[trials]``."""
@@ -39,8 +46,14 @@ class SymbolExperiment:
         samples = self.link.topology.antennas * self.link.window.carriers
         self.batch_size = min(64, max(1, _BATCH_SAMPLES // samples))
 
+    @property
+    def data_set(self) -> DataSet | None:
+        return self.link.source.records if isinstance(self.link.source, Recorded) else None
+
     def scores(self, trials: list[int], device: torch.device) -> dict[str, Tensor]:
         drawn = self.link.simulate(trials).to(device)
+        if isinstance(self.estimator, OwnPipeline):
+            self.estimator.to(device)
         start = clock(device)
         estimate = apply(self.estimator, drawn, self.link)
         shared = {
@@ -50,6 +63,8 @@ class SymbolExperiment:
         scores = metrics.score(drawn, estimate) | {
             k: torch.full((len(trials),), v) for k, v in shared.items()
         }
+        if (records := self.data_set) is not None:
+            scores["record"] = records.numbers[torch.tensor(trials) % len(records)]
         if self.checks:
             verdict = self.estimator.check(
                 drawn.observation, estimate, self.link.topology, explain=False

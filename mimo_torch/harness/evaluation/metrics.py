@@ -13,6 +13,7 @@ from mimo_torch.ofdm.estimate import Estimate
 
 SUCCESS_NMSE = 0.1  # the paper's -10 dB
 OF_SLOT = "nmse_of_slot_"  # and its number, from 1
+OF_USER = "nmse_of_user_"  # and its number, from 0
 _RESAMPLES = 2000
 _Z_95 = 1.959964
 
@@ -71,20 +72,23 @@ def summarise(records: dict[str, np.ndarray]) -> dict[str, float]:
     if "ber" in records:
         summary |= {
             "nmse_data_db": float(decibels(records["nmse_data"].mean())),
-            **_mean_with_interval("ber", records["ber"]),
+            **mean_with_interval("ber", records["ber"]),
             "ber_known_channel": float(records["ber_known_channel"].mean()),
             **_wilson("success_rate", float(np.mean(nmse < SUCCESS_NMSE)), len(nmse)),
-            **_mean_with_interval("success_rate_antenna", records["antenna_success"]),
+            **mean_with_interval("success_rate_antenna", records["antenna_success"]),
             "bits_per_antenna": float(records["bits_per_antenna"].mean()),
         }
+    if users := [values for name, values in records.items() if name.startswith(OF_USER)]:
+        middle, poor = decibels(np.percentile(users, [50, 90]))
+        summary |= {"user_nmse_median_db": float(middle), "user_nmse_p90_db": float(poor)}
     if "bler" in records:
         summary |= _wilson("bler", float(records["bler"].mean()), _independent_blocks(records))
     if "nmse_alone" in records:
         gain = paired_gain(records["nmse_alone"], nmse, weight)
         summary |= {f"tracking_{name}": value for name, value in gain.items()}
     if "sum_rate" in records:
-        summary |= _mean_with_interval("nmse_ratio", nmse)
-        summary |= _mean_with_interval("sum_rate", records["sum_rate"])
+        summary |= mean_with_interval("nmse_ratio", nmse)
+        summary |= mean_with_interval("sum_rate", records["sum_rate"])
     if "doubtful" in records:
         summary["doubtful_rate"] = float(records["doubtful"].mean())
     return summary | {"seconds_per_array": float(records["seconds"].mean()), "trials": len(nmse)}
@@ -139,7 +143,7 @@ def _resampled_means(values: np.ndarray, weight: np.ndarray | None = None) -> np
     return np.array([values[draw] @ weight[draw] / weight[draw].sum() for draw in draws])
 
 
-def _mean_with_interval(name: str, values: np.ndarray) -> dict[str, float]:
+def mean_with_interval(name: str, values: np.ndarray) -> dict[str, float]:
     return _with_interval(name, values.mean(), _resampled_means(values))
 
 

@@ -1,5 +1,6 @@
 """``scenario=prediction``: soundings go in, and the next ones are predicted."""
 
+import math
 import warnings
 from itertools import product
 from typing import Any
@@ -7,15 +8,29 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn.functional import pad
 
+from mimo_torch.arrays.rules import SPEED_OF_LIGHT
+from mimo_torch.arrays.topology import Topology
+from mimo_torch.channels.data_set import DataSet
 from mimo_torch.channels.link import generator_of
+from mimo_torch.channels.recorded import RecordedUsers, on_grid
 from mimo_torch.channels.tr38901 import Drop, require_sionna, responses, seeded
 from mimo_torch.check.verdict import PoorFitWarning
 from mimo_torch.errors import InputError, number, one_of, positive, whole, within_limit
+from mimo_torch.harness.algorithms import algorithm_options
 from mimo_torch.harness.evaluation.experiment import as_columns, clock
-from mimo_torch.harness.scenario import algorithm_options, complex_dtype
-from mimo_torch.harness.slot_scenario import decibels, model_of, panel_of
+from mimo_torch.harness.scenario import complex_dtype
+from mimo_torch.harness.slot_scenario import (
+    decibels,
+    is_recorded,
+    model_of,
+    panel_of,
+    recorded_users,
+)
 from mimo_torch.numerics.complexmath import power
+from mimo_torch.ofdm.slot import Slot
+from mimo_torch.pipeline.own import OwnPipeline
 from mimo_torch.registry import SLOT_ALGORITHMS
 from mimo_torch.tracker import Tracker
 
@@ -31,8 +46,13 @@ class PredictionExperiment:
         require_sionna()
         self.config, scenario = config, config["scenario"]
         self.algo, self.options = algorithm_options(config["algo"])
-        one_of("algo for a prediction", self.algo, (*SLOT_ALGORITHMS, REPEATING, "known_channel"))
+        if isinstance(self.algo, str):
+            one_of(
+                "algo for a prediction", self.algo, (*SLOT_ALGORITHMS, REPEATING, "known_channel")
+            )
+        self.recorded = recorded_users(config, 1.0, (0, 0)) if is_recorded(config) else None
         self.model, self.panel = model_of(scenario), panel_of(scenario)
+        self.panel = self.panel if self.recorded is None else self.recorded.panel
         self.frequency = positive("scenario.frequency", scenario["frequency"])
         self.users, self.grid, self.period, self.past, self.ahead = (
             whole(f"scenario.{key}", scenario[key], 1, 65_536)
@@ -59,11 +79,32 @@ class PredictionExperiment:
         if not self.cases:
             raise InputError("snr_db, scenario.delay_spread and scenario.speed need a value each")
 
+    @property
+    def data_set(self) -> DataSet | None:
+        return None if self.recorded is None else self.recorded.records
+
+    @property
+    def topology(self) -> Topology:
+        return Topology.grid(*self.panel[1:]).with_polarisations(self.panel[0])
+
+    def as_slot(self, y: Tensor) -> Slot:
+        """For a user's own estimator: a symbol for each sounding, then silent ones to predict."""
+        y = pad(y, (0, 0, 0, self.ahead))
+        pilots = torch.ones_like(y[:, :1])
+        pilots[:, :, self.past :] = 0
+        return Slot(y, pilots, torch.zeros_like(pilots, dtype=torch.bool))
+
     def scores(self, trials: list[int], device: torch.device) -> dict[str, Tensor]:
         y, truth = (torch.cat(part) for part in zip(*map(self.simulate, trials), strict=True))
         start = clock(device)
         if self.algo in SLOT_ALGORITHMS:
             cfr, error_var = (x.view_as(truth).cpu() for x in self._predicted(y.to(device)))
+        elif isinstance(self.algo, OwnPipeline):
+            own = self.algo.to(device).family
+            with own.evaluating():
+                whole_cfr, variance = own(self.as_slot(y.to(device)), self.topology)
+            variance = whole_cfr.real * math.nan if variance is None else variance
+            cfr, error_var = (x[:, 0, :, self.past :].cpu() for x in (whole_cfr, variance))
         else:
             cfr = y[:, :, -1:].expand_as(truth) if self.algo == REPEATING else truth
             error_var = torch.zeros_like(truth.real)
@@ -74,19 +115,25 @@ class PredictionExperiment:
     def pictures(self) -> dict[str, Figure]:
         return {}
 
-    def simulate(self, trial: int) -> tuple[Tensor, Tensor]:
+    def simulate(self, trial: int, split: str = "test") -> tuple[Tensor, Tensor]:
         """Noisy soundings and the channel ahead, each ``[users, antennas, times, carriers]``."""
         snr_db, spread, speed = self.cases[trial % len(self.cases)]
         channel, noise = (
-            generator_of(self.config["seed"], "test", trial, x) for x in ("channel", "noise")
+            generator_of(self.config["seed"], split, trial, x) for x in ("channel", "noise")
         )
         drop = Drop(self.model, self.panel, self.frequency, spread, (speed, speed))
         rate = _SPACING * self.grid / (self.grid + _PREFIX) / self.period
-        with seeded(channel):
-            cfr = responses(
-                *drop.paths(self.users, self.past + self.ahead, rate), self.grid, _SPACING
-            )
-        cfr = (cfr / power(cfr).mean((1, 2, 3), keepdim=True).sqrt())[..., : self.carriers]
+        times = self.past + self.ahead
+        if self.recorded is None:
+            with seeded(channel):
+                cfr = responses(*drop.paths(self.users, times, rate), self.grid, _SPACING)
+            cfr = cfr / power(cfr).mean((1, 2, 3), keepdim=True).sqrt()
+        else:
+            records = self.recorded.records.part("all" if split == "test" else split)
+            doppler = speed * self.frequency / SPEED_OF_LIGHT
+            users = RecordedUsers(records, (doppler, doppler)).drawn(self.users, channel)
+            cfr = on_grid(users, self.grid, _SPACING, times, 1 / rate)
+        cfr = cfr[..., : self.carriers]
         past, ahead = cfr.split([self.past, self.ahead], 2)
         return past + torch.randn(past.shape, dtype=past.dtype, generator=noise) * 10 ** (
             -snr_db / 20

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from mimo_torch.errors import InputError, whole
+from mimo_torch.harness.algorithms import algo_name, is_own
 from mimo_torch.harness.evaluation import metrics
 from mimo_torch.harness.evaluation.experiment import Experiment, SymbolExperiment
 from mimo_torch.harness.evaluation.prediction import REPEATING, PredictionExperiment
@@ -19,6 +20,8 @@ from mimo_torch.harness.evaluation.slots import BASELINES, SlotExperiment
 from mimo_torch.harness.reports import pictures
 from mimo_torch.harness.runtime import flattened, make_trainer, tensorboard
 from mimo_torch.harness.terminal import progress
+
+_NO_HYPERPARAMETERS = {"plot", "pictures", "rounds", "given"}
 
 
 class Evaluation(LightningModule):
@@ -94,6 +97,8 @@ def evaluate(
     last = int(np.searchsorted(_block_errors(records).cumsum(), wanted))
     records = {name: values[: last + 1] for name, values in records.items()}
     summary = metrics.summarise(records)
+    if (data_set := experiment.data_set) is not None:
+        summary |= {"records": len(data_set), "skipped_records": data_set.skipped}
 
     logger = tensorboard(folder)
     logger.log_hyperparams(_hyperparameters(config), summary)
@@ -118,7 +123,8 @@ def _block_errors(scores: dict[str, Any]) -> Any:
 
 
 def _experiment(config: dict[str, Any]) -> Experiment:
-    kind, algo = (config.get("scenario") or {}).get("kind"), config["algo"]["name"]
+    kind, algo = (config.get("scenario") or {}).get("kind"), algo_name(config["algo"])
+    algo = "" if is_own(config["algo"]) else algo
     if kind == "prediction":
         return PredictionExperiment(config)
     if algo == REPEATING:
@@ -126,13 +132,14 @@ def _experiment(config: dict[str, Any]) -> Experiment:
     if kind:
         return SlotExperiment(config)
     if algo in BASELINES:
-        raise InputError(f"{algo} needs scenario=pusch or scenario=sionna_bench")
+        other = "; on one symbol, use algo=lmmse algo.covariance=channel" * algo.endswith("lmmse")
+        raise InputError(f"{algo} needs scenario=pusch or scenario=sionna_bench{other}")
     return SymbolExperiment(config)
 
 
 def _hyperparameters(config: dict[str, Any]) -> dict[str, Any]:
     """TensorBoard opens with the first five in alphabetical order, so the others get a prefix."""
-    rest = flattened({key: config[key] for key in config.keys() - {"plot", "pictures", "rounds"}})
+    rest = flattened({key: config[key] for key in config.keys() - _NO_HYPERPARAMETERS})
     leading = {
         "algo": rest.pop("algo.name"),
         "channel": rest.get("scenario.kind") or rest.pop("channel.kind"),

@@ -11,25 +11,30 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mimo_torch.channels.coded_links import Pusch
+from mimo_torch.channels.data_set import DataSet
+from mimo_torch.channels.recorded import RecordedUsers
 from mimo_torch.channels.slot_link import SlotLink, SlotTrial
 from mimo_torch.channels.tr38901 import ON_CPU
 from mimo_torch.check.constellation import ModulationWarning
 from mimo_torch.check.verdict import PoorFitWarning
 from mimo_torch.errors import InputError, one_of
+from mimo_torch.harness.algorithms import algorithm_options
 from mimo_torch.harness.evaluation.experiment import as_columns, clock
-from mimo_torch.harness.evaluation.metrics import OF_SLOT
+from mimo_torch.harness.evaluation.metrics import OF_SLOT, OF_USER
+from mimo_torch.harness.evaluation.sionna_lmmse import SionnaLmmse
 from mimo_torch.harness.reports import pictures
-from mimo_torch.harness.scenario import algorithm_options, complex_dtype
+from mimo_torch.harness.scenario import complex_dtype
 from mimo_torch.harness.slot_scenario import build_slot_link
 from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.numerics.complexmath import power
-from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.estimate import Estimate, with_finite_error
 from mimo_torch.ofdm.slot import Slot, observe_slot
 from mimo_torch.pipeline.by_symbols import SymbolOptions
+from mimo_torch.pipeline.own import OwnPipeline
 from mimo_torch.registry import SLOT_ALGORITHMS, build_estimator
 from mimo_torch.tracker import Tracker
 
-BASELINES = ("sionna_ls", "known_channel")
+BASELINES = ("sionna_ls", "sionna_lmmse", "known_channel")
 
 
 class SlotExperiment:
@@ -56,17 +61,22 @@ class SlotExperiment:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: x for k, x in vars(self).items() if k not in ("link", "least_squares", "decoder")
-        }
+        return {k: x for k, x in vars(self).items() if k not in ("link", "sionnas", "decoder")}
 
     @cached_property
     def link(self) -> SlotLink:
         return build_slot_link(self.config)
 
+    @property
+    def data_set(self) -> DataSet | None:
+        return self.link.drop.records if isinstance(self.link.drop, RecordedUsers) else None
+
     @cached_property
-    def least_squares(self) -> Any:
-        return self.link.coded.least_squares()
+    def sionnas(self) -> Any:
+        """The estimator of that library which ``algo`` names."""
+        if self.algo == "sionna_ls":
+            return self.link.coded.least_squares()
+        return SionnaLmmse(self.link, **self.options)
 
     @cached_property
     def decoder(self) -> Any:
@@ -109,6 +119,7 @@ class SlotExperiment:
             "energy": energy,
             "seconds": seconds,
         } | row
+        row |= _of_users(trial, estimate.cfr[0])
         if tracker is not None:
             start, alone = clock(device), self._alone(trial, device).cfr[0].to(trial.cfr)
             row["seconds_alone"] = clock(device) - start
@@ -117,7 +128,9 @@ class SlotExperiment:
             row["doubtful"] = bool(estimate.doubtful)
         if self.config["scenario"]["decode"]:
             start = time.perf_counter()
-            failed = (self._decoded(trial, estimate) != trial.bits).flatten(2).any(-1)
+            failed = (
+                (self._decoded(trial, with_finite_error(estimate)) != trial.bits).flatten(2).any(-1)
+            )
             row |= {"bler": float(failed.double().mean()), "blocks": failed.numel()}
             row["seconds_decoding"] = time.perf_counter() - start
         return row
@@ -147,12 +160,14 @@ class SlotExperiment:
         """Of one trial, with its antennas on one axis."""
         if self.estimator is not None:
             slot, checks = self._slot(trial, device), self.config["checks"]
+            if isinstance(self.estimator, OwnPipeline):
+                self.estimator.to(device)
             return self.estimator.on_slots(slot, self.link.topology, SymbolOptions(), checks)[0]
         level = torch.tensor(self.link.noise_var + self.link.interference)
         cfr, error_var = trial.cfr[None], torch.zeros(()).expand(1, *trial.cfr.shape)
-        if self.algo == "sionna_ls":
-            least_squares = torch.broadcast_tensors(*self.least_squares(trial.y[None, None], level))
-            cfr, error_var = (x[:, 0, :, :, 0].transpose(1, 2) for x in least_squares)
+        if self.algo != "known_channel":
+            theirs = torch.broadcast_tensors(*self.sionnas(trial.y[None, None], level))
+            cfr, error_var = (x[:, 0, :, :, 0].transpose(1, 2) for x in theirs)
         return Estimate(cfr, cfr[..., :1], error_var, level.expand(1, len(trial.y)))
 
     def _slot(self, trial: SlotTrial, device: torch.device) -> Slot:
@@ -174,3 +189,18 @@ class SlotExperiment:
     def _told(self) -> dict[str, Any]:
         noise_var = self.link.noise_var if self.config["tell_noise"] else None
         return {"noise_var": noise_var, "dtype": complex_dtype(self.config["dtype"])}
+
+
+def _of_users(trial: SlotTrial, cfr: Tensor) -> dict[str, float]:
+    error, level = (
+        power(x).double().sum((1, 2, 3)) for x in (cfr.to(trial.cfr) - trial.cfr, trial.cfr)
+    )
+    columns = {OF_USER: error / level}
+    if trial.records is not None:
+        columns["record_of_user_"] = trial.records.numbers
+        columns["snr_offset_db_of_user_"] = 10 * trial.records.snr_offset.log10()
+    return {
+        f"{name}{user}": value
+        for name, values in columns.items()
+        for user, value in enumerate(values.tolist())
+    }

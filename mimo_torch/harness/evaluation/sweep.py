@@ -18,8 +18,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from mimo_torch.errors import InputError
 from mimo_torch.harness.files.results import ERROR_FILE, Result, is_finished
-from mimo_torch.harness.reports.report import report, run_table
-from mimo_torch.harness.scenario import plain
+from mimo_torch.harness.ignored import check_settings, of_evaluation
+from mimo_torch.harness.reports.report import report
+from mimo_torch.harness.reports.tables import run_table
+from mimo_torch.harness.scenario import plain, with_given
 from mimo_torch.harness.terminal import on_interrupt
 
 # These change how a point is computed or shown, not its figures.
@@ -69,11 +71,17 @@ class ReportWhenDone(Callback):
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         try:
-            failed = report(Path(config.hydra.sweep.dir), {})
+            failed = report(Path(config.hydra.sweep.dir), _plot_settings(config))
         except InputError as error:  # Hydra would demote it to a warning
             sys.exit(f"error: {error}")
         if failed:
             sys.exit(f"error: {failed} of the sweep's points failed")
+
+
+def _plot_settings(config: DictConfig) -> dict[str, Any]:
+    """Of this command, since finished points keep those of the one that made them."""
+    plot: Any = OmegaConf.to_container(config.plot, resolve=True) if config.get("plot") else {}
+    return {key: value for key, value in plot.items() if value is not None}
 
 
 def _run(config: dict[str, Any], folder: Path) -> Result:
@@ -88,7 +96,9 @@ def _run(config: dict[str, Any], folder: Path) -> Result:
             overrides[override.key_or_group] = (
                 value.text if isinstance(value, QuotedString) else value
             )
-    result = Result(overrides, config, *evaluate(config, folder))
+    given, is_sweep = with_given(config, "evaluate"), HydraConfig.get().mode == RunMode.MULTIRUN
+    check_settings(given, "evaluate", of_evaluation(given, is_sweep))
+    result = Result(overrides, config, *evaluate(given, folder))
     result.save(folder)
     return result
 

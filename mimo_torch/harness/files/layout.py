@@ -11,7 +11,7 @@ from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.harness.files.variable import joined
 
 SYMBOL_AXES: tuple[str, ...] = ("trial", "row", "col", "carrier")
-RECORD_AXES = ("trial", "polarisation", "row", "col", "carrier")
+RECORD_AXES = ("trial", "polarisation", "row", "col", "symbol", "carrier")
 SLOT_AXES = ("trial", "polarisation", "row", "col", "symbol", "carrier")
 _ALIASES = {
     "antenna": "col",
@@ -20,6 +20,8 @@ _ALIASES = {
     "subcarrier": "carrier",
     "slot": "trial",
     "port": "user",
+    "record": "trial",
+    "time": "symbol",
     "pol": "polarisation",
     "polarization": "polarisation",
 }

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mimo_torch.harness.reports import labels
+from mimo_torch.harness.reports.labels import Labels
 
 Row = dict[str, Any]
 
@@ -24,6 +24,7 @@ _PAPER_STYLES = {
 _OTHER_COLOURS = ("C1", "C4", "C9", "C6", "C8", "C7", "C0", "C3", "C2", "C5")
 _DASHES = ("-", "--", ":", "-.")
 _LONG_LABEL = 24  # characters
+_CHARACTER, _NARROWEST = 0.055, 1.7  # inches, of a legend's letter and of a panel
 _RATES = ("ber", "bler")
 # Swept keys that make a variant of a curve, drawn dashed beside it. Their default comes first.
 VARIANTS: dict[str, tuple[Any, ...]] = {
@@ -47,10 +48,14 @@ class Layout:
     along: list[str]
     metrics: list[str]
     title: str | None
-    x_label: str | None = None
+    labels: Labels
+    width: float | None = None  # inches
 
     def panel_of(self, row: Row) -> str:
-        return _in_words(row, self.panels)
+        return self.in_words(row, self.panels)
+
+    def in_words(self, row: Row, keys: list[str]) -> str:
+        return ", ".join(self.labels.setting(key, row[key]) for key in keys)
 
     def curves(self, rows: list[Row]) -> dict[str, list[Row]]:
         curves: dict[str, list[Row]] = {}
@@ -66,13 +71,22 @@ def sort_key(value: Any) -> tuple[bool, float, str]:
     return not is_number, value if is_number else 0, str(value)
 
 
+def style_of(layout: Layout) -> Any:
+    """Matplotlib's settings. Publishers refuse its default, the Type 3 fonts."""
+    small = {"font.size": 8, "legend.fontsize": 7, "lines.markersize": 4, "lines.linewidth": 1}
+    return {"pdf.fonttype": 42, **(small if layout.width else {})}
+
+
 def draw_sweep(rows: list[Row], layout: Layout) -> Figure:
     panels = list(dict.fromkeys(map(layout.panel_of, rows)))
-    metrics, bands = len(layout.metrics), math.ceil(len(panels) / 4)
+    metrics, bands = len(layout.metrics), math.ceil(len(panels) / _most_columns(layout))
     columns = math.ceil(len(panels) / bands)
+    size: tuple[float, float]
     size = (max(7.5, 3.5 * columns), (3 if metrics * bands > 1 else 4) * metrics * bands + 1)
     if layout.along and metrics * len(panels) == 1:  # labelled points need room
         size = (11, 7)
+    if layout.width:
+        size = layout.width, min(0.62 * layout.width / columns + 0.2, 2.6) * metrics * bands + 0.5
     figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(metrics * bands, columns, squeeze=False, sharey="row")
     painter = _Painter(rows, layout)
@@ -92,9 +106,17 @@ def draw_sweep(rows: list[Row], layout: Layout) -> Figure:
     below: Any = "outside lower center"  # missing from matplotlib's type stubs
     are_long = max(map(len, legend), default=0) > _LONG_LABEL
     across = max(2 if are_long else 3, columns + 1)
+    if layout.width:
+        longest = max(map(len, legend), default=0)
+        across = max(1, int(layout.width / (0.55 + _CHARACTER * longest)))
     figure.legend(legend.values(), legend.keys(), loc=below, ncols=across)
-    figure.suptitle(layout.title or "")
+    if layout.title:
+        figure.suptitle(layout.title, wrap=True)
     return figure
+
+
+def _most_columns(layout: Layout) -> int:
+    return 4 if layout.width is None else min(4, max(1, int(layout.width / _NARROWEST)))
 
 
 class _Painter:
@@ -141,7 +163,9 @@ class _Painter:
             axes.set_xscale("log")
         elif layout.x in ("rounds", "slot"):
             axes.locator_params("x", integer=True)
-        axes.set(xlabel=layout.x_label or labels.quantity(layout.x), ylabel=labels.quantity(metric))
+        axes.set(
+            xlabel=layout.labels.quantity(layout.x), ylabel=self.layout.labels.quantity(metric)
+        )
 
     def _dots(self, axes: Axes, curves: list[list[Row]], metric: str) -> None:
         """Categories run down the side, where their names have room."""
@@ -152,14 +176,16 @@ class _Painter:
             style = self._style(curve[0]) | {"linestyle": "none"}
             axes.plot(value, places, **style)
             axes.hlines(places, low, high, color=style["color"])
-        names = [labels.setting(self.layout.x, value) for value in self.categories]
+        names = [self.layout.labels.setting(self.layout.x, value) for value in self.categories]
         axes.set_yticks(range(len(names)), names)
-        axes.set(xlabel=labels.quantity(metric), ylim=(len(names) - 0.5, -0.5))
+        axes.set(xlabel=self.layout.labels.quantity(metric), ylim=(len(names) - 0.5, -0.5))
 
     def _name_points(self, axes: Axes, curve: list[Row], values: np.ndarray, colour: str) -> None:
         names: dict[tuple[float, float], str] = {}
         for row, value in zip(curve, values, strict=True):
-            name = _in_words(row, self.layout.along).replace("default rounds", "whole array")
+            name = self.layout.in_words(row, self.layout.along).replace(
+                "default rounds", "whole array"
+            )
             names.setdefault((row[self.layout.x], value), name)  # a default repeats a point
         for rank, (point, name) in enumerate(names.items()):
             lift: dict[str, Any] = {
@@ -172,7 +198,7 @@ class _Painter:
 
     def _variant(self, row: Row) -> tuple[bool, str]:
         unusual = any(row[key] not in VARIANTS[key] for key in self.layout.dashes)
-        return unusual, _in_words(row, self.layout.dashes)
+        return unusual, self.layout.in_words(row, self.layout.dashes)
 
     def _rank(self, curve: list[Row]) -> tuple[int, tuple[bool, str]]:
         return self.lines.index(curve[0][self.layout.lines]), self._variant(curve[0])
@@ -190,12 +216,8 @@ class _Painter:
             "marker": marker,
             "mfc": "none",
             "linestyle": _DASHES[self.dashes.index(self._variant(row)) % len(_DASHES)],
-            "label": _in_words(row, [self.layout.lines, *self.layout.dashes]),
+            "label": self.layout.in_words(row, [self.layout.lines, *self.layout.dashes]),
         }
-
-
-def _in_words(row: Row, keys: list[str]) -> str:
-    return ", ".join(labels.setting(key, row[key]) for key in keys)
 
 
 def _column(curve: list[Row], key: str, rate: bool) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Settings and figures of merit in words, for titles, axes and legends."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 _AXES = {
     "snr_db": "SNR (dB)",
@@ -19,6 +19,8 @@ _AXES = {
     "slot": "Slot",
     "scenario.speed": "Speed (km/h)",
     "gain_db": "Paired gain (dB)",
+    "tracking_gain_db": "Gain of tracking (dB)",
+    "doubtful_rate": "Doubtful share",
     "bits_per_antenna": "Bits sent per antenna",
     "seconds_per_array": "Time per estimate (s)",
 }
@@ -58,6 +60,7 @@ _VALUES: dict[str, dict[Any, str]] = {
     "scenario.receiver": {"iterative": "SionnaReceiver"}
     | dict.fromkeys((None, "sionna"), "PUSCHReceiver"),
     "as_printed": {True: "as printed", False: "default settings", None: "default settings"},
+    "algo.checkpoint": {None: "packaged weights"},
     "rounds": {None: "default rounds", "auto": "D by the paper's rule"},
 }
 _TEMPLATES = {
@@ -78,16 +81,25 @@ _TEMPLATES = {
 }
 
 
-def quantity(key: str) -> str:
-    """The label of an axis."""
-    return _AXES.get(key, _spaced(key).capitalize())
+class Labels(NamedTuple):
+    """The user's ``own`` words for keys and values come first. ``baseline`` is (key, value)."""
 
+    own: dict[str, str]
+    baseline: tuple[str, Any] | None = None
 
-def setting(key: str, value: Any) -> str:
-    """One value of a swept key."""
-    if value in _VALUES.get(key, {}):
-        return _VALUES[key][value]
-    return _TEMPLATES.get(key, _spaced(key) + " {}").format(value)
+    def quantity(self, key: str) -> str:
+        """The label of an axis."""
+        if key == "gain_db" and self.baseline is not None:
+            return self.own.get(key, f"Gain over {self.setting(*self.baseline)} (dB)")
+        return self.own.get(key, _AXES.get(key, _spaced(key).capitalize()))
+
+    def setting(self, key: str, value: Any) -> str:
+        """One value of a swept key."""
+        if (name := "null" if value is None else str(value)) in self.own:
+            return self.own[name]
+        if value in _VALUES.get(key, {}):
+            return _VALUES[key][value]
+        return _TEMPLATES.get(key, _spaced(key) + " {}").format(value)
 
 
 def _spaced(key: str) -> str:

@@ -1,15 +1,16 @@
-"""Tables for the terminal, and the merged table, figure and curves of a sweep."""
+"""The merged tables, figure and curves of a sweep."""
 
 import json
 import shutil
 import sys
-from dataclasses import replace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 
-from mimo_torch.errors import InputError, one_of
+from mimo_torch.errors import InputError, number, one_of
 from mimo_torch.harness.evaluation.metrics import OF_SLOT, mean_nmse, paired_gain, weights
 from mimo_torch.harness.files.results import (
     ERROR_FILE,
@@ -19,51 +20,13 @@ from mimo_torch.harness.files.results import (
     write_csv,
 )
 from mimo_torch.harness.files.writing import atomically
-from mimo_torch.harness.reports.figure import VARIANTS, Layout, draw_sweep, sort_key
+from mimo_torch.harness.reports.figure import VARIANTS, Layout, draw_sweep, sort_key, style_of
+from mimo_torch.harness.reports.labels import Labels
 from mimo_torch.harness.reports.pictures import pixels
+from mimo_torch.harness.reports.tables import latex_table, sweep_table
 
 _OPTIONAL = ("gain_db", "ber", "bler")  # not every sweep has them
-_COLUMNS = {
-    "nmse_db": ".2f",
-    "nmse_db_low": ".2f",
-    "nmse_db_high": ".2f",
-    "gain_db": ".2f",
-    "tracking_gain_db": ".2f",
-    "nmse_ratio": ".3f",
-    "sum_rate": ".2f",
-    "ber": ".2e",
-    "bler": ".3f",
-    "success_rate": ".2f",
-    "seconds_per_array": ".4f",
-}
-
-
-# A line is shown if the run has the figure that it is listed under.
-_LINES = {
-    "trials": "algorithm         {algo}, {trials} trials",
-    "nmse_db": "NMSE              {nmse_db:.2f} dB (95%: {nmse_db_low:.2f} to {nmse_db_high:.2f}), "
-    "median {nmse_median_db:.2f} dB",
-    "ber": "BER               {ber:.3e} (known channel: {ber_known_channel:.3e})",
-    "bler": "block errors      {bler:.4f} (95%: {bler_low:.4f} to {bler_high:.4f})",
-    "tracking_gain_db": "gain of tracking  {tracking_gain_db:.2f} dB "
-    "(95%: {tracking_gain_db_low:.2f} to {tracking_gain_db_high:.2f})",
-    "nmse_ratio": "NMSE as a ratio   {nmse_ratio:.3f} "
-    "(95%: {nmse_ratio_low:.3f} to {nmse_ratio_high:.3f})",
-    "sum_rate": "sum rate          {sum_rate:.2f} bit/s/Hz",
-    "success_rate": "success           {success_rate:.1%} of arrays, "
-    "{success_rate_antenna:.1%} of antennas",
-    "doubtful_rate": "doubtful          {doubtful_rate:.1%} of estimates",
-    "bits_per_antenna": "sent per antenna  {bits_per_antenna:,.0f} bits",
-    "seconds_per_array": "time per array    {seconds_per_array:.4f} s",
-}
-
-
-_EXACT = "-3000.00"  # the dB that an error of zero is stored as
-
-
-def run_table(result: Result) -> str:
-    template = "\n".join(line for key, line in _LINES.items() if key in result.metrics)
-    return template.format(algo=result.config["algo"]["name"], **result.metrics)
+_WIDTHS = {"column": 3.5, "page": 7.16}  # inches, in IEEE's journals
 
 
 def report(folder: Path, plot: dict[str, Any]) -> int:
@@ -87,24 +50,30 @@ def report(folder: Path, plot: dict[str, Any]) -> int:
         {"algo": result.config["algo"]["name"], **point, **result.metrics}
         for point, result in zip(settings, results, strict=True)
     ]
-    if plot["baseline"]:
-        _add_gains(rows, results, [key for key in swept if key != "algo"], plot["baseline"])
+    baseline = _add_gains(rows, results, swept, str(plot["baseline"])) if plot["baseline"] else None
+    labels = _labels(plot.get("labels"), baseline)
+    if (results[0].config.get("scenario") or {}).get("kind") in ("sionna_bench", "two_users"):
+        labels.own.setdefault("snr_db", "Eb/N0 (dB)")
     by_slot = _by_slot(rows, results) if plot["x"] == "slot" else None
     rows.sort(key=lambda row: [sort_key(row[key]) for key in swept])
 
     write_csv(folder / "results.csv", ({**row, "format_version": FORMAT_VERSION} for row in rows))
-    print(_sweep_table(rows, swept or ["algo"]))
+    with atomically(folder / "results.tex") as partial:
+        partial.write_text(latex_table(rows, swept or ["algo"], labels), encoding="utf-8")
+    print(sweep_table(rows, swept or ["algo"]))
+    if baseline is not None:
+        print(f"gain_db is the paired gain over {plot['baseline']}")
+    if skipped := max(row.get("skipped_records", 0) for row in rows):
+        print(f"{skipped} records were skipped for having no path")
     rows = by_slot or rows
-    layout = _layout(rows, swept, plot)
-    kind = (results[0].config.get("scenario") or {}).get("kind")
-    if layout.x == "snr_db" and kind in ("sionna_bench", "two_users"):
-        layout = replace(layout, x_label="Eb/N0 (dB)")
-    figure = draw_sweep(rows, layout)
-    for suffix in ("png", "pdf"):
-        with atomically(folder / f"figure.{suffix}") as partial:
-            figure.savefig(partial, format=suffix, dpi=110)
-    _write_curves(folder / "curves", rows, layout, pixels(figure))
-    print(f"Results: {folder / 'results.csv'}, figure.png, figure.pdf")
+    layout = _layout(rows, swept, plot, labels)
+    with rc_context(style_of(layout)):
+        figure = draw_sweep(rows, layout)
+        for suffix in ("png", "pdf"):
+            with atomically(folder / f"figure.{suffix}") as partial:
+                figure.savefig(partial, format=suffix, dpi=300 if layout.width else 110)
+        _write_curves(folder / "curves", rows, layout, pixels(figure))
+    print(f"Results: {folder / 'results.csv'}, results.tex, figure.png, figure.pdf")
     return len(failed)
 
 
@@ -130,19 +99,54 @@ def _by_slot(rows: list[dict[str, Any]], results: list[Result]) -> list[dict[str
 
 
 def _add_gains(
-    rows: list[dict[str, Any]], results: list[Result], others: list[str], baseline: str
-) -> None:
-    nmse = {
-        (row["algo"], *(row[key] for key in others)): result.records["nmse"]
-        for row, result in zip(rows, results, strict=True)
-    }
-    for row, result in zip(rows, results, strict=True):
-        reference = nmse.get((baseline, *(row[key] for key in others)))
-        if reference is not None:
-            row |= paired_gain(reference, result.records["nmse"], weights(result.records))
+    rows: list[dict[str, Any]], results: list[Result], swept: list[str], baseline: str
+) -> tuple[str, Any] | None:
+    """Returns the key and the value that the ``baseline`` names, if it has a finished point."""
+    wanted, _, name = baseline.rpartition("=")
+    named = [
+        (key, row[key])
+        for key in ("algo", *swept)
+        for row in rows
+        for text in ["null" if row[key] is None else str(row[key])]
+        if text == baseline or (key, text) == (wanted, name)
+    ]
+    if not named:
+        print(
+            f"warning: baseline {baseline} has no effect: it is no finished point", file=sys.stderr
+        )
+        return None
+    (key, value), pairs = named[0], list(zip(rows, results, strict=True))
+    others = [other for other in swept if other != key]
+    records = {tuple(map(row.get, others)): one.records for row, one in pairs if row[key] == value}
+    for row, result in pairs:
+        own, theirs = result.records, records.get(tuple(map(row.get, others)))
+        if theirs is not None:
+            # A point that stops at its block errors has fewer trials, so only the first are pairs.
+            both = slice(min(len(own["nmse"]), len(theirs["nmse"])))
+            row |= paired_gain(theirs["nmse"][both], own["nmse"][both], weights(own)[both])
+            row["baseline"] = baseline
+    return key, value
 
 
-def _layout(rows: list[dict[str, Any]], swept: list[str], plot: dict[str, Any]) -> Layout:
+def _labels(given: Any, baseline: tuple[str, Any] | None) -> Labels:
+    if isinstance(given, list) and all("=" in str(pair) for pair in given):
+        given = dict(str(pair).split("=", 1) for pair in given)
+    if not isinstance(given, dict | None):
+        raise InputError(f"labels must give words for names, as in {{mine: Our CNN}}, not {given}")
+    return Labels({str(name): str(words) for name, words in (given or {}).items()}, baseline)
+
+
+def _width(given: Any) -> float | None:
+    if given is None or given in _WIDTHS:
+        return _WIDTHS.get(given)
+    with suppress(ValueError):
+        given = float(given)
+    return number("the width in inches (or column, or page)", given, 2, 50)
+
+
+def _layout(
+    rows: list[dict[str, Any]], swept: list[str], plot: dict[str, Any], labels: Labels
+) -> Layout:
     known = list(dict.fromkeys(key for row in rows for key in row))
     numeric = [key for key in swept if all(type(row[key]) in (int, float) for row in rows)]
     most_values = sorted(numeric or swept, key=lambda key: len({row[key] for row in rows}))
@@ -158,18 +162,9 @@ def _layout(rows: list[dict[str, Any]], swept: list[str], plot: dict[str, Any]) 
     dashes = [key for key in rest if key in VARIANTS]
     rest = [key for key in rest if key not in dashes]
     panels, along = ([], rest) if x.endswith(("_per_antenna", "_per_array")) else (rest, [])
-    return Layout(x, lines, dashes, panels, along, metrics, plot["title"])
-
-
-def _sweep_table(rows: list[dict[str, Any]], swept: list[str]) -> str:
-    formats = dict.fromkeys(swept, "") | {k: f for k, f in _COLUMNS.items() if k in rows[0]}
-    cells = [list(formats)]
-    cells += [
-        [format(row.get(k, ""), f if k in row else "") for k, f in formats.items()] for row in rows
-    ]
-    cells = [[cell.replace(_EXACT, "exact") for cell in line] for line in cells]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in cells)
+    return Layout(
+        x, lines, dashes, panels, along, metrics, plot["title"], labels, _width(plot.get("width"))
+    )
 
 
 def _write_curves(

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.channels.clusters import Clusters
-from mimo_torch.channels.link import SPLITS, generator_of
+from mimo_torch.channels.link import SPLITS, Link, generator_of
 from mimo_torch.channels.radios import Radios
+from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.tr38901 import Drop, responses, seeded
 from mimo_torch.numerics.complexmath import phasor, power
 from mimo_torch.ofdm.qam import Qam
@@ -35,7 +36,6 @@ _BANDWIDTHS = (3e6, 6e6, 9e6, 9e6, 15e6, 20e6)
 _UMI_SHARE = 0.5
 _IMPAIRED = 0.12  # the chance of each impairment
 _USERS_A_DROP = 16
-_VALIDATION_SHARE = 0.2  # of a recording, taken from its end
 
 
 class Lesson(NamedTuple):
@@ -54,12 +54,12 @@ class BeamCurriculum:
     """Lesson ``number`` of a split is always the same, which makes a resumed run exact.
 
     Attributes:
-        recording: a user's own channels ``[records, antennas, carriers]`` with their topology.
+        recording: a link over a user's own channels.
     """
 
     seed: int
     size: int
-    recording: tuple[Tensor, Topology] | None = None
+    recording: Link | None = None
 
     def lesson(self, split: str, number: int) -> Lesson:
         rng = np.random.default_rng([self.seed, SPLITS.index(split), number])
@@ -92,10 +92,12 @@ class BeamCurriculum:
         self, split: str, rng: np.random.Generator, generator: torch.Generator
     ) -> tuple[Tensor, Topology]:
         if self.recording is not None:
-            records, topology = self.recording
-            cut = len(records) - max(1, round(_VALIDATION_SHARE * len(records)))
-            records = records[:cut] if split == "train" else records[cut:]
-            return records[rng.integers(len(records), size=self.size)].nan_to_num(0), topology
+            source = self.recording.source
+            assert isinstance(source, Recorded)
+            records = source.records.part(split)
+            chosen = records.select(torch.from_numpy(rng.integers(len(records), size=self.size)))
+            cfr = chosen.responses(self.recording.window.carriers, source.spacing, range(1))
+            return cfr[:, :, 0], self.recording.topology
         panel, carriers = _PANELS[rng.integers(len(_PANELS))], int(rng.choice(_CARRIERS))
         topology = Topology.grid(*panel[1:]).with_polarisations(panel[0])
         if rng.random() < _UMI_SHARE:

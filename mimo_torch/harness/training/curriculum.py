@@ -14,8 +14,6 @@ from mimo_torch.channels.scatterers import PointScatterers
 from mimo_torch.errors import InputError, positive, whole
 from mimo_torch.harness.scenario import build_link
 
-_VALIDATION_SHARE = 0.2  # of a recording, taken from its end
-
 
 @dataclass(frozen=True)
 class Curriculum:
@@ -32,8 +30,6 @@ class Curriculum:
                 raise InputError(f"mix.{name} must be a list of values, such as [{values or 1}]")
         for pilots in config["mix"]["pilots"]:
             whole("mix.pilots", pilots, 1, base.window.carriers)
-        if isinstance(base.source, Recorded) and len(base.source.cfr) < 2:
-            raise InputError("training needs two records or more: some are kept for validation")
         return Curriculum(base, config)
 
     def scenario(self, split: str, number: int) -> Trials:
@@ -62,9 +58,9 @@ class Curriculum:
     def _source(self, split: str, sparsity: int, generator: np.random.Generator) -> ChannelSource:
         source = self.base.source
         if isinstance(source, Recorded):
-            cut = len(source.cfr) - max(1, round(_VALIDATION_SHARE * len(source.cfr)))
-            records = source.cfr[:cut] if split == "train" else source.cfr[cut:]
-            return replace(source, cfr=records[None, generator.integers(len(records))])
+            records = source.records.part(split)
+            chosen = int(generator.integers(len(records)))
+            return replace(source, records=records.select(slice(chosen, chosen + 1)))
         if self.config.get("channel"):
             sparse = isinstance(source, SparseRayleigh | PointScatterers)
             return replace(source, sparsity=sparsity) if sparse else source  # type: ignore[type-var]

@@ -1,22 +1,29 @@
 """One training run."""
 
-import math
+from copy import deepcopy
+from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from lightning.pytorch import seed_everything
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from omegaconf import DictConfig
 
-from mimo_torch.checkpoint import load, read_checkpoint
+from mimo_torch.checkpoint import KEY, load, read_checkpoint, with_weights
 from mimo_torch.errors import InputError, number, one_of, positive, whole
+from mimo_torch.harness.algorithms import is_own
 from mimo_torch.harness.files.results import write_json
+from mimo_torch.harness.ignored import check_settings, of_training
 from mimo_torch.harness.runtime import flattened, make_trainer, run_folder, tensorboard
-from mimo_torch.harness.scenario import plain
+from mimo_torch.harness.scenario import plain, with_given
 from mimo_torch.harness.terminal import on_interrupt
-from mimo_torch.harness.training.base import MONITOR
+from mimo_torch.harness.training.base import MONITOR, Training
 from mimo_torch.harness.training.beams import BeamTraining
 from mimo_torch.harness.training.doppler import DopplerTraining
+from mimo_torch.harness.training.own import OwnTraining
 from mimo_torch.harness.training.sharing import SharingTraining
+from mimo_torch.harness.training.verdict import figures_of, verdict
+from mimo_torch.harness.user_config import shipped
 from mimo_torch.numerics.precision import full_precision
 
 _MODELS: dict[str, Any] = {
@@ -24,26 +31,43 @@ _MODELS: dict[str, Any] = {
     "linear": SharingTraining,
     "beams": BeamTraining,
     "doppler": DopplerTraining,
+    "own": OwnTraining,
 }
+
+
+class _EarlyStopping(EarlyStopping):
+    """Lightning would take the patience of a resumed run from its checkpoint."""
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict | {"patience": self.patience})
 
 
 def train(hydra_config: DictConfig) -> float:
     """Train, and return the best validation NMSE in dB."""
-    config, folder = _checked(plain(hydra_config)), run_folder()
+    config, folder = _checked(with_given(plain(hydra_config), "train")), run_folder()
+    check_settings(config, "train", of_training(config))
     seed_everything(config["seed"], verbose=False)
     module = _MODELS[config["model"]](config, folder)
     if config["resume"]:
-        _check_resumable(config["resume"], module.sharing)
-    elif start := config.get("start_from"):
-        module.sharing.load_state_dict(_of_same_size(start, module.sharing).state_dict())
+        _check_resumable(config["resume"], module)
+        # The gain is still that over the run's own start.
+        stored = read_checkpoint(config["resume"])[KEY]["training"].get("config", {})
+        start = config.get("start_from") or stored.get("start_from")
+        config["start_from"] = start if start and Path(start).is_file() else None
+    if start := config.get("start_from"):
+        module.model.load_state_dict(_of_same_size(start, module).state_dict())
+    on_interrupt(lambda: _resume_hint(config["resume"]))
+    with full_precision():
+        module.validate_start()
     logger = tensorboard(folder)
-    logger.log_hyperparams(flattened(config), {MONITOR: math.nan, "validation/gain_db": math.nan})
+    settings = {key: value for key, value in config.items() if key != "given"}
+    logger.log_hyperparams(flattened(settings), module.curves(module.start_db), step=0)
     trainer = make_trainer(
         config["trainer"],
         logger=logger,
         max_epochs=config["epochs"],
         callbacks=[
-            EarlyStopping(MONITOR, patience=config["patience"]),
+            _EarlyStopping(MONITOR, patience=config["patience"]),
             ModelCheckpoint(folder, "last", enable_version_counter=False),
         ],
         gradient_clip_val=1.0,
@@ -55,18 +79,22 @@ def train(hydra_config: DictConfig) -> float:
     with full_precision():
         trainer.fit(module, ckpt_path=config["resume"], weights_only=True)
     module.export()
-    best = {key: value for key, value in module.best["training"].items() if key != "config"}
-    write_json(folder / "metrics.json", best)
-    print(
-        f"validation NMSE  {best['nmse_db']:.2f} dB learned, {best['fixed_nmse_db']:.2f} dB fixed"
-    )
-    print(f"Use it with: algo={module.algo} {module.option}={folder / 'sharing.pt'}")
-    return best["nmse_db"]
+    figures = figures_of(module)
+    write_json(folder / "metrics.json", figures)
+    print(verdict(module, figures))
+    return figures["nmse_db"]
 
 
 def _checked(config: dict[str, Any]) -> dict[str, Any]:
     one_of("model", config["model"], tuple(_MODELS))
-    every = config.pop("model_defaults")
+    if algo := config.get("algo"):
+        if not is_own(algo) or ("model" in config["given"] and config["model"] != "own"):
+            raise InputError("algo= trains a module of your own; choose one of ours with model=")
+        choice = HydraConfig.get().runtime.choices.get("algo")
+        config |= {"model": "own", "algo_choice": choice}
+    elif config["model"] == "own" or config.get("scenario"):
+        raise InputError("that needs algo=, the config of your own module; see docs/extending.md")
+    every = shipped("train")["model_defaults"] | config.pop("model_defaults")
     defaults = every.get(config["model"], every["taps"])
     config |= {name: value for name, value in defaults.items() if config[name] is None}
     for name in ("epochs", "steps_per_epoch", "scenarios_per_step", "validation_scenarios"):
@@ -77,7 +105,7 @@ def _checked(config: dict[str, Any]) -> dict[str, Any]:
     for name in ("support_loss_weight", "failure_loss_weight"):
         number(name, config[name], 0)
     if config["trainer"]["devices"] != 1:
-        raise InputError("training uses one device: the model has about a thousand parameters")
+        raise InputError("training uses one device; set trainer.devices=1")
     return config
 
 
@@ -87,15 +115,16 @@ def _resume_hint(checkpoint: Any) -> str:
     return f"to resume, repeat the command with resume={checkpoint}"
 
 
-def _check_resumable(path: str, sharing: Any) -> None:
-    load(type(sharing), path)
+def _check_resumable(path: str, module: Training) -> None:
+    _of_same_size(path, module)
     if "optimizer_states" not in read_checkpoint(path):
         raise InputError(f"{path} holds weights only; resume from the run's last.ckpt")
-    _of_same_size(path, sharing)
 
 
-def _of_same_size(path: str, sharing: Any) -> Any:
-    saved = load(type(sharing), path)
+def _of_same_size(path: str, module: Training) -> Any:
+    if isinstance(module, OwnTraining):
+        return with_weights(deepcopy(module.model), path)
+    saved, sharing = load(type(module.sharing), path), module.sharing
     if saved.config != sharing.config:
         settings = " and ".join(f"{name}={value}" for name, value in saved.config.items())
         raise InputError(

@@ -60,10 +60,10 @@ def test_a_run_reports_to_files_and_tensorboard(command, capsys):
 @pytest.mark.parametrize("algo", mimo_torch.ALGORITHMS)
 def test_each_config_lists_the_options_of_its_algorithm(algo):
     assert configs("algo") == sorted(
-        [*mimo_torch.ALGORITHMS, "known_channel", "sionna_ls", "last_sounding"]
+        [*mimo_torch.ALGORITHMS, "known_channel", "sionna_ls", "sionna_lmmse", "last_sounding"]
     )
-    of_tracker = ["doppler_checkpoint"] * algo.startswith("learned_beam")
-    assert set(compose(f"algo={algo}").algo) == {"name", *option_names(algo), *of_tracker}
+    of_all = {"name", "checkpoint", "doppler_checkpoint"}
+    assert set(compose(f"algo={algo}").algo) == {*of_all, *option_names(algo)}
 
 
 @pytest.mark.parametrize(

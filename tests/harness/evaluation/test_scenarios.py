@@ -105,7 +105,7 @@ def test_beam_training_on_a_recording_resumes(command):
         second["global_step"] == 4
         and second["mimo_torch"]["sha256"] != first["mimo_torch"]["sha256"]
     )
-    assert "validation/fixed_nmse_db" in EventAccumulator("second").Reload().Tags()["scalars"]
+    assert "validation/nmse_db" in EventAccumulator("second/fixed_rule").Reload().Tags()["scalars"]
     assert (slot.nmse_db(slot.run("learned_beam_p", checkpoint="second/sharing.pt")[0]) < -15).all()
     with pytest.raises(mimo_torch.InputError, match="is for learned_beam_p"):
         mimo_torch.build_estimator("learned_p", checkpoint="second/sharing.pt")
@@ -125,7 +125,7 @@ def test_the_benchmarks_pilots_are_the_same_in_every_run():
 def bench_slot(snr_db, number, **options):
     """``beam_r`` in noise of its own: its estimate, and each user's error in dB."""
     link = build_slot_link(configure(f"scenario=sionna_bench snr_db={snr_db}"))
-    _, cfr, symbols, _ = link.simulate(number)
+    _, cfr, symbols, *_ = link.simulate(number)
     noise = torch.randn(cfr.shape[1:], dtype=cfr.dtype, generator=torch.Generator().manual_seed(0))
     y = (cfr * symbols[:, None]).sum(0) + noise * link.noise_var**0.5
     found = mimo_torch.estimate_slot(y.unflatten(0, (4, 4)), link.sent, **options)

@@ -88,7 +88,7 @@ def test_training_learns_and_resumes_exactly(command, monkeypatch):
     command("train", *SMALL, "epochs=3", "hydra.run.dir=whole")
     figures = json.loads(Path("whole/metrics.json").read_text())
     assert figures["nmse_db"] < figures["fixed_nmse_db"]
-    wanted = {"train/loss", "validation/nmse_db", "validation/fixed_nmse_db", "weights/own_round_3"}
+    wanted = {"train/loss", "validation/nmse_db", "validation/gain_db", "weights/own_round_3"}
     assert wanted <= set(EventAccumulator("whole").Reload().Tags()["scalars"])
 
     def crash(self):
