@@ -30,7 +30,7 @@ _CHECKPOINTS = ("algo.checkpoint", "algo.doppler_checkpoint")  # null is the pac
 _PATH_KEYS = (
     *("input", "output", "resume", "channel.path", "channel.delays", "algo.covariance"),
     *("hydra.run.dir", "hydra.sweep.dir", "channel.variable", "start_from", "variables.iq"),
-    *(*_CHECKPOINTS, "plot.baseline"),
+    *_CHECKPOINTS,
     *("variables.y", "variables.pilot_index", "variables.pilot_symbols", "variables.sent"),
 )
 
@@ -128,7 +128,10 @@ def _with_quoted_paths(arguments: list[str], sweep: bool, *more_keys: str) -> li
     quoted = []
     for argument in arguments:
         key, _, value = argument.partition("=")
-        if key in (*_PATH_KEYS, *more_keys) and value not in ("", "null") and value[0] not in "'\"":
+        # A plain baseline stays as typed, since the names of a sweep's folders hold it.
+        is_odd = key == "plot.baseline" and not re.fullmatch(r"[\w./-]*", value, re.ASCII)
+        is_path = is_odd or key in (*_PATH_KEYS, *more_keys)
+        if is_path and value not in ("", "null") and value[0] not in "'\"":
             parts = value.split(",") if sweep and not key.startswith("hydra") else [value]
             is_null = [part == "null" and key in _CHECKPOINTS for part in parts]
             each = (x if null else _quoted(x) for x, null in zip(parts, is_null, strict=True))

@@ -85,8 +85,10 @@ def of_training(config: Config) -> Reasons:
             yield ["mix.window_share"], "a chosen channel keeps its window"
             yield from of_problem(config)
     else:
-        kept = ("carriers", "num_taps") if config.get("channel") else ()
-        keys = (*_LINK, "snr_db", "tell_noise", "dtype", *["array"] * (not kept))
+        is_recorded = bool(config.get("channel"))
+        kept = ("carriers", "num_taps") if is_recorded and model == "beams" else ()
+        keys = (*_LINK, "snr_db", "tell_noise", "dtype", "channel.power_control")
+        keys += ("array",) * (not is_recorded)
         yield (key for key in keys if key not in kept), f"model={model} draws its own links"
 
 

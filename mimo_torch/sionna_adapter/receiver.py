@@ -67,8 +67,8 @@ class SionnaReceiver(PUSCHReceiver):
         for name in ("mimo_detector", "tb_decoder"):
             if options.pop(name, None) is not None:
                 raise InputError(f"SionnaReceiver takes no {name}: its own exchanges soft bits")
-        # Sionna's own estimators are callable too, but with other arguments.
-        if not callable(algo) or isinstance(algo, Block):
+        # What Sionna takes as an estimator is callable too, but with other arguments.
+        if other is not None or not callable(algo) or isinstance(algo, Block):
             one_of("algo (channel_estimator)", algo, (*ALGORITHMS, _PERFECT))
         one_of("input_domain", input_domain, ("freq", "time"))
         if input_domain == "time" and l_min is None:

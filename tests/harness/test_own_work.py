@@ -184,3 +184,12 @@ def test_output_for_a_paper(command, capsys):
     assert "Gain over LS (dB)" in Path("sweep/results.tex").read_text()
     command("report", "sweep", "--baseline", "nobody", "--metrics", "nmse_db")
     assert "baseline nobody has no effect" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("model", ["beams", "doppler"])
+def test_our_models_train_on_paths(command, model):
+    steps = ("epochs=1", "steps_per_epoch=1", "scenarios_per_step=1", "validation_scenarios=1")
+    more = ("carriers=48", "num_taps=8") * (model == "beams")
+    command("train", f"model={model}", *SITE, "array.rows=2", *more, *steps, "hydra.run.dir=run")
+    assert metrics("run")["start_nmse_db"] == pytest.approx(metrics("run")["fixed_nmse_db"], abs=1)
+    assert metrics("run")["fixed_nmse_db"] < -1

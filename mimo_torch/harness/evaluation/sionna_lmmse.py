@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mimo_torch.channels.recorded import RecordedUsers
 from mimo_torch.channels.slot_link import SlotLink
 from mimo_torch.errors import InputError, one_of, whole
 from mimo_torch.numerics.blocks import even_slices
@@ -49,13 +48,8 @@ class SionnaLmmse:
 
 
 def covariances(link: SlotLink, draws: int) -> list[Tensor]:
-    """Over symbols, carriers and antennas, at unit power, from other draws than the link's own.
-
-    Of a data set, it takes the part for training.
-    """
+    """Over symbols, carriers and antennas, at unit power, from other draws than the link's own."""
     other = replace(link, split="train")
-    if isinstance(link.drop, RecordedUsers) and len(link.drop.records) > 2 * len(link.sent) + 2:
-        other = link.for_split("train")
     totals: list[Any] = [0, 0, 0]
     for trial in range(draws):
         cfr = other.simulate(trial).cfr

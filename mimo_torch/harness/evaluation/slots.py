@@ -76,7 +76,10 @@ class SlotExperiment:
         """The estimator of that library which ``algo`` names."""
         if self.algo == "sionna_ls":
             return self.link.coded.least_squares()
-        return SionnaLmmse(self.link, **self.options)
+        link, channel = self.link, self.config["channel"]
+        if channel.get("records") == "validation":  # it learns from the records that a network does
+            link = build_slot_link(self.config | {"channel": channel | {"records": "train"}})
+        return SionnaLmmse(link, **self.options)
 
     @cached_property
     def decoder(self) -> Any:

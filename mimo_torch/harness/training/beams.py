@@ -17,7 +17,6 @@ from mimo_torch.beams.state import Problem, State
 from mimo_torch.channels.recorded import Recorded
 from mimo_torch.channels.tr38901 import require_sionna
 from mimo_torch.errors import InputError, whole
-from mimo_torch.harness.ignored import warn_ignored
 from mimo_torch.harness.scenario import build_link
 from mimo_torch.harness.training.base import Training
 from mimo_torch.harness.training.beam_curriculum import BeamCurriculum, Lesson
@@ -132,5 +131,4 @@ def _recording(config: dict[str, Any]) -> Any:
             "model=beams trains on its own mix of channels, or on channel=recorded "
             "with two records or more"
         )
-    warn_ignored(config, ["channel.power_control"], "model=beams draws each lesson's SNR")
     return link

@@ -14,10 +14,14 @@ from mimo_torch.beams.memory.prediction import TILE, Compressed, compressed
 from mimo_torch.beams.memory.spectrum import extrapolated, learned_spectrum
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.sharing.doppler import FixedDopplerSharing, LearnedDopplerSharing
+from mimo_torch.channels.data_set import DataSet
 from mimo_torch.channels.link import SPLITS, generator_of
 from mimo_torch.channels.moving import moving_clusters
+from mimo_torch.channels.recorded import RecordedUsers, on_grid
 from mimo_torch.channels.tr38901 import Drop, require_sionna, responses, seeded
 from mimo_torch.errors import InputError, whole
+from mimo_torch.harness.files.data_sets import read_data_set
+from mimo_torch.harness.slot_scenario import is_recorded
 from mimo_torch.harness.training.base import Training
 from mimo_torch.harness.training.muon import Muon
 from mimo_torch.numerics.blocks import warm_heap
@@ -34,6 +38,7 @@ _PANELS = [
 ]
 _SNAPSHOTS = (16, 16, 16, 16, 16, 16, 12, 8, 4, 2)
 _AHEAD, _CARRIERS = 4, 32
+_RATE, _FASTEST = 500.0, 350.0  # Hz: of the soundings, and the Doppler shift at 30 m/s
 _DEEP_FADE = 0.02
 _IRREGULAR = 0.1  # the chance that the snapshots come at random times
 _UMI_SHARE, _USERS_A_DROP, _LESSONS_A_DROP = 0.4, 8, 12
@@ -50,17 +55,17 @@ class _Lesson(NamedTuple):
 
 
 class DopplerTraining(Training):
-    """On UMi and on clusters of plane waves, so that CDL stays unseen."""
+    """On UMi and on clusters of plane waves, so that CDL stays unseen; or on a data set."""
 
     algo, option = "learned_beam_p", "algo.doppler_checkpoint"
 
     def __init__(self, config: dict[str, Any], folder: Path) -> None:
         super().__init__(config, folder)
-        if config.get("channel"):
-            raise InputError("model=doppler trains on its own moving channels; leave out channel=")
+        self.records = _records(config) if config.get("channel") else None
         self.sharing = LearnedDopplerSharing(config["hidden"])
         self.rounds = whole("rounds", config["rounds"], 1)
-        require_sionna()
+        if self.records is None:
+            require_sionna()
         warm_heap()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -93,8 +98,14 @@ class DopplerTraining(Training):
         times = torch.from_numpy(np.append(gaps, np.ones(_AHEAD)).cumsum())
         fastest = rng.uniform(0.8, 4.5) if rng.random() < 0.8 else 10 ** rng.uniform(-2, 0)
         cfr = moving_clusters(rng, shape, times * fastest, _CARRIERS)
-        if rng.random() < _UMI_SHARE:
-            shape, cfr = _umi(rng, seed, split, number // _LESSONS_A_DROP)
+        if self.records is not None or rng.random() < _UMI_SHARE:
+            shape, cfr = (
+                _umi(rng, seed, split, number // _LESSONS_A_DROP)
+                if self.records is None
+                else _recorded(
+                    rng, self.records.part(split), generator_of(seed, split, number, "channel")
+                )
+            )
             times, cfr = torch.arange(snapshots + _AHEAD).double(), cfr[: snapshots + _AHEAD]
         cfr = cfr.to(self.device)
         snr, generator = 10 ** rng.uniform(0, 3.7), generator_of(seed, split, number, "noise")
@@ -120,6 +131,29 @@ def _loss(error: Tensor, lesson: _Lesson) -> Tensor:
     return (nmse + _POOR).log() + _FINE_WEIGHT * nmse.log()
 
 
+def _records(config: dict[str, Any]) -> DataSet:
+    records = read_data_set(config, "array") if is_recorded(config) else None
+    if records is None or (records.delays is None and records.values.shape[2] == 1):
+        raise InputError(
+            "model=doppler trains on its own moving channels, or on channel=recorded with paths or "
+            "with successive soundings"
+        )
+    return records
+
+
+def _recorded(
+    rng: np.random.Generator, records: DataSet, generator: torch.Generator
+) -> tuple[Any, Tensor]:
+    """Like ``_umi``, of one of the ``records``."""
+    user, bandwidth = (
+        RecordedUsers(records, (0, _FASTEST)).drawn(1, generator),
+        10 ** rng.uniform(6, 7),
+    )
+    carriers, times = records.carriers or _CARRIERS, max(_SNAPSHOTS) + _AHEAD
+    cfr = on_grid(user, carriers, bandwidth / carriers, times, 1 / _RATE)[0]
+    return records.panel, (cfr / power(cfr).mean().sqrt()).permute(1, 2, 0)
+
+
 def _umi(rng: np.random.Generator, seed: int, split: str, drop: int) -> tuple[Any, Tensor]:
     """A panel's shape, and one user's ``[times, carriers, antennas]`` on it."""
     shape, gains, delays = _umi_drop(seed, split, drop)
@@ -133,4 +167,4 @@ def _umi_drop(seed: int, split: str, number: int) -> tuple[Any, Tensor, Tensor]:
     shape = _PANELS[number % len(_PANELS)]
     with seeded(generator_of(seed, split, number, "channel")):
         drop = Drop("umi", shape, 3.5e9, speeds=(0.0, 30.0))
-        return shape, *drop.paths(_USERS_A_DROP, max(_SNAPSHOTS) + _AHEAD, 500.0)
+        return shape, *drop.paths(_USERS_A_DROP, max(_SNAPSHOTS) + _AHEAD, _RATE)

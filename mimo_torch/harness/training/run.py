@@ -56,12 +56,8 @@ def train(hydra_config: DictConfig) -> float:
         config["start_from"] = start if start and Path(start).is_file() else None
     if start := config.get("start_from"):
         module.model.load_state_dict(_of_same_size(start, module).state_dict())
-    on_interrupt(lambda: _resume_hint(config["resume"]))
-    with full_precision():
-        module.validate_start()
-    logger = tensorboard(folder)
-    settings = {key: value for key, value in config.items() if key != "given"}
-    logger.log_hyperparams(flattened(settings), module.curves(module.start_db), step=0)
+    last, logger = folder / "last.ckpt", tensorboard(folder)
+    on_interrupt(lambda: _resume_hint(last if last.is_file() else config["resume"]))
     trainer = make_trainer(
         config["trainer"],
         logger=logger,
@@ -74,12 +70,15 @@ def train(hydra_config: DictConfig) -> float:
         log_every_n_steps=min(10, config["steps_per_epoch"]),
         num_sanity_val_steps=0,
     )
-    last = folder / "last.ckpt"
-    on_interrupt(lambda: _resume_hint(last if last.is_file() else config["resume"]))
+    device = trainer.strategy.root_device
+    with full_precision():
+        module.to(device).validate_start()
+    settings = {key: value for key, value in config.items() if key != "given"}
+    logger.log_hyperparams(flattened(settings), module.curves(module.start_db), step=0)
     with full_precision():
         trainer.fit(module, ckpt_path=config["resume"], weights_only=True)
-    module.export()
-    figures = figures_of(module)
+        module.export()
+        figures = figures_of(module.to(device))
     write_json(folder / "metrics.json", figures)
     print(verdict(module, figures))
     return figures["nmse_db"]
