@@ -1,13 +1,13 @@
 """Troubles of radios that no estimator has a model of, and that took no part in their design.
 
-Each takes a ``slot_links.Slot`` and returns a new one, with its new truth. Once one has been used
-to improve an estimator, it belongs in ``impairments.py``, and a new one here.
+Each takes a ``slot_links.Slot`` and returns a new one, with its new truth. Once one has served
+to improve an estimator, replace it.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from faults import gauss, qam_symbols
+from faults import gauss
 
 
 def _grid(slot):
@@ -26,77 +26,85 @@ def _from_somewhere(rng, slot):
     return gauss(rng, *slot.noise.shape[:-2], 1, 1)
 
 
-def adjacent_channel(rng, slot):
-    """A neighbour's skirt, which falls off from the upper edge of the band."""
-    skirt = rng.uniform(0.2, 1) * np.exp((_grid(slot)[1] - 1) / 0.06)
-    leak = _from_somewhere(rng, slot) * gauss(rng, *slot.sent.shape[1:]) * skirt
-    return replace(slot, noise=slot.noise + leak)
+def _times(slot, factor):
+    """With ``factor [users, symbols, carriers]`` in the channel."""
+    factor = np.broadcast_to(factor, slot.sent.shape)
+    return replace(slot, cfr=np.einsum("u...tk,utk->u...tk", slot.cfr, factor))
 
 
-def ignition(rng, slot):
-    """A few strong impulses in time."""
-    impulses = gauss(rng, *slot.sent.shape[1:]) * (rng.random(slot.sent.shape[1:]) < 0.002)
-    return replace(slot, noise=slot.noise + _from_somewhere(rng, slot) * np.fft.fft(impulses) / 2)
-
-
-def other_cell(rng, slot):
-    """A user of another cell on a quarter of the band, from some symbol on."""
+def radar(rng, slot):
+    """A chirp that sweeps across the band during the slot."""
     time, place = _grid(slot)
-    there = (time >= rng.integers(10)) & (abs(place - rng.random()) < 1 / 8)
-    sent = rng.uniform(0.1, 0.7) * qam_symbols(rng, 4, *there.shape) * there
-    return replace(slot, noise=slot.noise + _from_somewhere(rng, slot) * sent)
+    there = abs((place - rng.random() - time * rng.uniform(0.03, 0.1)) % 1 - 0.5) < 0.04
+    chirp = rng.uniform(0.3, 2) * np.exp(2j * np.pi * rng.random(there.shape)) * there
+    return replace(slot, noise=slot.noise + _from_somewhere(rng, slot) * chirp)
 
 
-def carrier_leak(rng, slot):
-    """The transmitters' oscillators leak into their middle carrier."""
-    symbols = slot.symbols.copy()
-    symbols[..., symbols.shape[-1] // 2] += gauss(rng, len(symbols), 1)
-    return replace(slot, symbols=symbols)
-
-
-def bad_cable(rng, slot):
-    """A late reflection on one antenna."""
-    place = _grid(slot)[1]
-    echo = rng.uniform(0.1, 0.5) * np.exp(-2j * np.pi * rng.uniform(0.05, 0.2) * len(place) * place)
-    return replace(slot, cfr=slot.cfr * (1 + echo * _one_antenna(rng, slot)))
-
-
-def loose_connector(rng, slot):
-    """One antenna's gain flickers from symbol to symbol."""
-    flicker = rng.uniform(0.1, 0.4) * gauss(rng, slot.sent.shape[1], 1)
-    return replace(slot, cfr=slot.cfr * (1 + flicker * _one_antenna(rng, slot)))
-
-
-def lost_sample(rng, slot):
-    """One converter slips by a quarter of a sample of this band."""
+def clock_harmonics(rng, slot):
+    """A comb of weak tones on one antenna."""
     time, place = _grid(slot)
-    late = (time >= rng.integers(3, 13)) * _one_antenna(rng, slot)
-    return replace(slot, cfr=slot.cfr * np.exp(-0.5j * np.pi * (place - 0.5) * late))
+    comb = np.arange(len(place)) % rng.integers(7, 20) == 3
+    tones = rng.uniform(0.1, 0.6) * np.exp(1j * rng.uniform(0, 6, len(place)) * (time + 1)) * comb
+    return replace(slot, noise=slot.noise + _one_antenna(rng, slot) * tones)
 
 
-def hum(rng, slot):
-    """A power supply modulates each user's gain and phase."""
-    rate, start = rng.uniform(0.5, 3), rng.uniform(0, 6)
-    wave = 0.08 * gauss(rng, len(slot.sent), 1, 1) * np.sin(rate * _grid(slot)[0] + start)
-    return replace(slot, cfr=np.einsum("u...tk,utk->u...tk", slot.cfr, 1 + wave))
+def warm_amplifier(rng, slot):
+    """One receiver's noise rises during the slot."""
+    rise = 1 + rng.uniform(1, 6) * _grid(slot)[0] / 14 * _one_antenna(rng, slot)
+    return replace(slot, noise=slot.noise * rise)
 
 
-def notch(rng, slot):
-    """A filter against a narrow neighbour, a few carriers wide."""
-    place = _grid(slot)[1]
-    detuning = 1j * (place - rng.random()) * len(place) / rng.uniform(1, 3)
-    response = (0.2 + detuning) / (1 + detuning)
-    return replace(slot, cfr=slot.cfr * response)
+def crosstalk(rng, slot):
+    """Each receiver hears the one before it, more so at higher frequencies."""
+    coupling = 0.15 * gauss(rng, 1) * _grid(slot)[1]
+    return replace(slot, cfr=slot.cfr + coupling * np.roll(slot.cfr, 1, -3))
 
 
-def blockage(rng, slot):
-    """Something begins to shade half of the antennas during the slot."""
-    shaded = rng.random((*slot.noise.shape[:-2], 1, 1)) < 0.5
-    depth = rng.uniform(0.1, 0.5) / (1 + np.exp(rng.uniform(4, 12) - _grid(slot)[0]))
-    return replace(slot, cfr=slot.cfr * (1 - depth * shaded))
+def beam_switch(rng, slot):
+    """An analogue stage steers a little differently from some symbol on."""
+    steered = np.exp(1j * rng.uniform(0.02, 0.15) * np.arange(slot.noise.shape[-3]))[:, None, None]
+    return replace(slot, cfr=slot.cfr * steered ** (_grid(slot)[0] >= rng.integers(3, 13)))
+
+
+def passing_reflector(rng, slot):
+    """A path that lasts for a few symbols."""
+    time, place = _grid(slot)
+    burst = np.exp(-(((time - rng.uniform(0, 13)) / 1.5) ** 2))
+    echo = burst * np.exp(-2j * np.pi * rng.uniform(0, 0.05) * len(place) * place)
+    return replace(slot, cfr=slot.cfr + rng.uniform(0.05, 0.3) * _from_somewhere(rng, slot) * echo)
+
+
+def settling_oscillator(rng, slot):
+    """Each user's phase rings after it has switched on."""
+    time = _grid(slot)[0]
+    ringing = np.exp(-time / rng.uniform(1, 4)) * np.cos(rng.uniform(0.5, 2) * time)
+    return _times(slot, np.exp(1j * rng.uniform(-0.5, 0.5, (len(slot.sent), 1, 1)) * ringing))
+
+
+def uneven_blocks(rng, slot):
+    """A fronthaul scales each PRB by itself, and the factors are rounded."""
+    blocks = np.arange(slot.sent.shape[-1]) // 12
+    return _times(slot, 10 ** (rng.uniform(-0.5, 0.5, blocks[-1] + 1)[blocks] / 20))
+
+
+def lost_packet(rng, slot):
+    """A fronthaul repeats the symbol before, on a part of the band at one antenna."""
+    time, place = _grid(slot)
+    lost = (
+        (time == rng.integers(1, 14)) & (abs(place - rng.random()) < 0.25) & _one_antenna(rng, slot)
+    )
+    return replace(slot, noise=slot.noise + lost * (np.roll(slot.y, 1, -2) - slot.y))
+
+
+def intermodulation(rng, slot):
+    """A rusty joint makes a third-order product of what one antenna hears."""
+    samples = np.fft.ifft(slot.y)
+    level = abs(samples) ** 2 / np.mean(abs(samples) ** 2, (-2, -1), keepdims=True)
+    product = rng.uniform(0.02, 0.1) * np.fft.fft(samples * (level - 2))
+    return replace(slot, noise=slot.noise + _one_antenna(rng, slot) * product)
 
 
 TROUBLES = (
-    *(adjacent_channel, ignition, other_cell, carrier_leak, bad_cable),
-    *(loose_connector, lost_sample, hum, notch, blockage),
+    *(radar, clock_harmonics, warm_amplifier, crosstalk, beam_switch),
+    *(passing_reflector, settling_oscillator, uneven_blocks, lost_packet, intermodulation),
 )

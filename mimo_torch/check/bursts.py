@@ -8,7 +8,7 @@ from mimo_torch.check.causes import Cause
 from mimo_torch.check.local_error import Residual, residual_after, white_level
 from mimo_torch.delays.window import antenna_sample
 from mimo_torch.numerics.complexmath import TINY, power
-from mimo_torch.numerics.statistics import RARE, chance_level, masked_quantile
+from mimo_torch.numerics.statistics import RARE, chance_level, masked_mean, masked_quantile
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
 
@@ -34,15 +34,15 @@ def loud_symbols(slot: Slot, against_data: bool = False) -> Tensor:
 def noisy_symbols(residual: Residual, loud: Tensor) -> Tensor:
     """bool ``[trials, symbols]``: far more is left than of the others, and it is mostly noise.
 
-    Of a symbol that is known to be ``loud``, half as much noise is enough. Loud ones that
-    reach an end of the slot do not count, since they may be a step of the gain.
+    Of a symbol that is known to be ``loud``, half as much noise is enough, or a residual above its
+    signal. Loud ones that reach an end of the slot do not count: they may be a step of the gain.
     """
     free, freedom = residual.free, residual.free.sum(-1).clamp_min(1)
-    # A burst on pilots passes for an interferer, so it is looked for before any whitening.
-    level = residual.level.sum(-1) / freedom
+    level = power(residual.values).sum((1, 3)) / freedom
     usual = masked_quantile(level, free.any(-1), 0.5).maximum(residual.noise_var[:, None])
-    whole = power(residual.values).sum((1, 3)) / freedom
-    is_white = white_level(residual) > _WHITE * (whole / 2).where(loud, whole)
+    is_white = white_level(residual) > _WHITE * (level / 2).where(loud, level)
+    signal = (power(residual.cfr).mean(2) * power(residual.symbols).clamp_max(1)).sum(1)
+    is_white |= loud & (level > masked_mean(signal, free > 0))
     is_noisy = _stands_out(level * is_white, usual, (free > 0).sum(-1).to(level), _NOISIER)
     at_an_end = loud.cummin(-1).values | loud.flip(-1).cummin(-1).values.flip(-1)
     return (is_noisy | (loud & ~free.any(-1))) & ~at_an_end

@@ -49,15 +49,17 @@ _ROUNDING = 1e-7  # of the received power
 
 
 class Residual(NamedTuple):
-    """What an estimate leaves of a slot, on a sample of the antennas, with interference whitened.
+    """What an estimate leaves of a slot, on a sample of the antennas.
+
+    The symbols are found with any interference whitened. The residual is not whitened, since a
+    misfit on the pilots passes for an interferer too.
 
     Attributes:
         values: complex ``[trials, antennas, symbols, carriers]``.
         symbols: complex ``[trials, users, symbols, carriers]``: pilots, decided or fitted data.
         free: ``[trials, symbols, carriers]``, the degrees of freedom that those leave.
-        cfr: the estimate's, likewise sampled and whitened.
+        cfr: the estimate's, likewise sampled.
         noise_var: ``[trials]``.
-        level: ``[trials, symbols, carriers]``, its power at all these antennas before whitening.
         stray: shaped like ``symbols``, the relative error of a channel under stray data.
     """
 
@@ -66,7 +68,6 @@ class Residual(NamedTuple):
     free: Tensor
     cfr: Tensor
     noise_var: Tensor
-    level: Tensor
     stray: Tensor
 
 
@@ -103,14 +104,12 @@ def residual_after(
         decided &= (spare_antennas(slot) == 0)[:, None]
     symbols = points.where(decided, fitted.equalised)
     free = (spare_antennas(slot) + decided.sum(1)).clamp_max(y.shape[1])
-    values = residual_of(slot, cfr, symbols) * (free > 0)[:, None]
     across = power(residual_of(slot, cfr, fitted.equalised)).sum(1)
     across = across / spare_antennas(slot).clamp_min(1)
     unexplained = power(fitted.equalised - points) - fitted.noise_gain * across[:, None]
     stray = _stray(fitted.equalised, unexplained, decision_mse, decided & kept)
-    level = power(values if y is received[0].y else residual_of(*received, symbols)).sum(1)
-    used = free > 0
-    return Residual(values, symbols * used[:, None], free, cfr, noise_var, level * used, stray)
+    values, used = residual_of(*received, symbols), (free > 0)[:, None]
+    return Residual(values * used, symbols * used, free, received[1], noise_var, stray)
 
 
 def _stray(equalised: Tensor, miss: Tensor, decision_mse: Tensor, decided: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from mimo_torch.numerics.inverses import inverted
 from mimo_torch.numerics.statistics import masked_mean
 from mimo_torch.ofdm.error_terms import ErrorTerms
 from mimo_torch.ofdm.estimate import Estimate
+from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
 
 _ELEMENTS = 512  # that are scored, at most
@@ -41,7 +42,7 @@ def rival_chance(slot: Slot, first: Estimate[Tensor], rival: Estimate[Tensor]) -
 
     An estimate with ``symbols`` is taken to have read the data.
     """
-    scorer = Scorer(slot, first, slot.is_data.any(1))
+    scorer = Scorer(slot, first, slot.is_data.any(1), other_orders=rival.qam)
     odds = scorer.log_odds(first, rival)
     # Against an estimate from the pilots alone, the predicted errors already hold the optimism.
     if first.symbols is not None and rival.symbols is not None:
@@ -96,14 +97,22 @@ def scored_antennas(slot: Slot) -> slice:
 class Scorer:
     """Some of the elements that bool ``marked [trials, symbols, carriers]`` marks.
 
-    They are whitened by the noise that the ``reference`` has measured, and read with its orders.
+    They are whitened by the noise that the ``reference`` has measured. They are read with its
+    orders, or with a rival's ``other_orders [trials, users]`` if that fits better.
     """
 
     def __init__(
-        self, slot: Slot, reference: Estimate[Tensor], marked: Tensor, most: int = _ELEMENTS
+        self,
+        slot: Slot,
+        reference: Estimate[Tensor],
+        marked: Tensor,
+        most: int = _ELEMENTS,
+        other_orders: Tensor | None = None,
     ) -> None:
         assert reference.qam is not None
-        self._antennas, self._orders = scored_antennas(slot), reference.qam
+        self._antennas, self._orders = scored_antennas(slot), [reference.qam]
+        if other_orders is not None and holds(other_orders != reference.qam):
+            self._orders.append(other_orders.where(other_orders > 0, reference.qam))
         marked, some = marked.flatten(1), self._antennas
         self._places, self._counts = _spread_over(marked, most)
         y = self._there(slot.y[:, some]).mT.to(torch.complex128)
@@ -144,7 +153,8 @@ class Scorer:
         return (leverage * self._counts[:, None]).sum(-1)
 
     def _score(self, channels: Tensor) -> Tensor:
-        return log_likelihood(self._elements, channels, self._orders).where(self._counts, 0).sum(-1)
+        each = (log_likelihood(self._elements, channels, orders) for orders in self._orders)
+        return torch.stack([one.where(self._counts, 0).sum(-1) for one in each]).amax(0)
 
     def _channels(self, cfr: Tensor) -> Tensor:
         """``[trials, elements, users, antennas]``, whitened."""

@@ -13,6 +13,7 @@ from mimo_torch.family import Family, SlotFamily, SlotFit, SymbolFamily, Variant
 from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot
 from mimo_torch.numerics.batches import update_trials
+from mimo_torch.numerics.complexmath import power
 from mimo_torch.numerics.statistics import in_span
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
@@ -91,7 +92,8 @@ def _inner_misfit(slot: Slot, estimate: Estimate[Tensor]) -> Tensor:
     outer = ~in_span(slot.dense_pilots.any(-1).any(1))
     residual = residual_after(slot, estimate, outer)
     counted = slot.is_data.any(1) & ~outer[..., None]
-    return (residual.level * counted).sum((1, 2)) / (residual.free * counted).sum((1, 2))
+    left = power(residual.values).sum(1)
+    return (left * counted).sum((1, 2)) / (residual.free * counted).sum((1, 2))
 
 
 def _completed(slot: Slot, estimate: Estimate[Tensor], detect: bool) -> Estimate[Tensor]:

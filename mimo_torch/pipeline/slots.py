@@ -83,16 +83,19 @@ def fit_slot(
     if adapts:
         own, failed, left_out, residual = across_bursts(fit, slot)
         slot = fill_gaps(slot, own)
-        own = with_local_error(slot, own, residual, left_out)
+        estimate = with_local_error(slot, own, residual, left_out)
+        # A window that was told may be the cause, and its cure is worth a warning.
+        own = estimate if slot.num_taps is None else own
     else:
         own, failed = without_failures(fit, slot)
+        estimate = own
         slot, left_out = fill_gaps(slot, own), torch.zeros_like(slot.is_data[:, 0, :, 0])
     clean = slot.without(left_out[..., None]) if holds(left_out) else slot
 
     def plain(own: Estimate[Tensor], slot: Slot) -> Estimate[Tensor]:
         return by_layout(partial(as_plain, detect=detect), slot, own)
 
-    estimate, behind = update_trials(failed, plain, own, clean), torch.zeros_like(failed)
+    estimate, behind = update_trials(failed, plain, estimate, clean), torch.zeros_like(failed)
     if adapts and holds(slot.is_data):
         estimate, behind = by_layout(or_plain, clean, estimate)
     if isinstance(family, SlotFamily) and detect:

@@ -91,3 +91,11 @@ def test_an_order_that_the_data_do_not_show_is_warned_of(snr_db, qam, warns):
             estimate = run(slot.y, slot.sent)
         assert [each.category for each in caught] == [mimo_torch.ModulationWarning] * warns
         assert warns or estimate.qam == 64
+
+
+def test_a_misfit_that_passes_for_an_interferer_is_counted():
+    slot = draw(rng(0), dmrs(rng(0), 2, 48), (4, 4), 30, spread=1)
+    slot.cfr[:, 1, 2, 9:] *= np.exp(-0.5j * np.pi * (np.arange(48) / 48 - 0.5))
+    estimate, warning = slot.run("beam_r")
+    assert slot.nmse_db(estimate).max() < -20 and not warning
+    assert (abs(np.log2(slot.calibration(estimate))) < 2).all()

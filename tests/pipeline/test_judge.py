@@ -130,3 +130,14 @@ def test_a_step_of_the_gain_near_the_end_is_no_burst():
     slot = draw(rng(0), dmrs(rng(0), 1, 72), (1, 1), 15, qam=4, spread=2)
     slot.cfr[..., 12:, :] *= 2
     assert slot.nmse_db(slot.run("beam_r")[0]) < -24
+
+
+def test_a_rival_is_read_with_its_own_order():
+    slot = draw(rng(0), dmrs(rng(0), 1, 72), (2, 4), 20)
+    first, rival = off_by(slot, [0], 1), off_by(slot, [0], 1)
+    # Each datum is turned onto QPSK, as by a fit that took them for that.
+    data = torch.tensor(slot.symbols, dtype=torch.complex64)
+    factor = data / torch.complex(data.real.sign(), data.imag.sign()) * 2**0.5
+    factor = factor.where(torch.tensor(np.isnan(slot.sent)) & (torch.arange(72) % 4 == 0), 1)
+    first = replace(first, cfr=first.cfr * factor, qam=first.qam // 4)
+    assert rival_chance(observed(slot), first, rival).tolist() == [[1]]
