@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - algo: joint_r  # beam_r for slots
+  - algo: joint_r  # beam_r for slots, and path_p for soundings
 
 algo:
   checkpoint: null
@@ -58,6 +58,10 @@ pusch:  # for pilots=pusch, which needs the sionna extra
     num_cdm_groups_without_data: 2
     n_id: null
     n_scid: 0
+
+# For a file of soundings.
+noise_at: null  # chains or antennas; null takes the file's, else chains
+site: null  # a site.pt of train.py
 
 track: false  # true takes the slots as consecutive, and a beam estimator remembers them
 slot_period: null  # symbols from one slot of a grid to the next; null leaves no gap

@@ -5,7 +5,7 @@ defaults:
   - array: rectangle
   - channel: rayleigh
   - trainer: cpu
-  - scenario: null  # pusch, sionna_bench, two_users or prediction, in place of link and array
+  - scenario: null  # slots, a prediction or soundings, in place of link and array
   - experiment: null
   - case: null
   - size: full
@@ -19,6 +19,7 @@ algo:
 
 rounds: null  # a number, auto, or null for the algorithm's own default
 as_printed: null  # true runs the paper's estimators exactly as printed; others ignore it
+site: null  # a site.pt of train.py, for path_p on soundings
 trials: 100
 block_errors: null  # a point of a slot scenario stops at so many, or else at `trials`
 batch_size: null  # trials at a time; null fits them to the array

@@ -4,12 +4,20 @@ defaults:
   - array: small
   - channel: null  # null trains on a mix of Rayleigh and point-scatterer channels, SIA and SVA
   - algo: null  # a torch module of your own, which is trained in place of ours
-  - scenario: null  # for such a module, in place of link and array
+  - scenario: null  # for such a module or a site, in place of link and array
   - trainer: cpu
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-model: network  # linear: the weights alone; beams: the sharing of learned_beam_p; doppler: its prediction
+# linear: the weights alone; beams: the sharing of learned_beam_p; doppler: its prediction;
+# site: a prior for path_p, from the soundings of a file or a scenario.
+model: network
+
+# For model=site.
+input: null  # a file of soundings
+noise_at: null  # chains or antennas; null takes the file's, else chains
+soundings: null  # that a scenario gives; null is 200
+places: null  # in the site's mixture; null is 4
 
 # Each scenario draws one entry of every list, in place of the link's own setting.
 # model=beams and model=doppler have mixes of their own.
@@ -38,6 +46,9 @@ model_defaults:
   doppler:
     {hidden: 16, rounds: 5, epochs: 8, steps_per_epoch: 90, scenarios_per_step: 6,
      validation_scenarios: 40, learning_rate: 0.02}
+  site:
+    {epochs: 4, steps_per_epoch: 40, scenarios_per_step: 8, validation_scenarios: 16,
+     learning_rate: 0.15}
   own:
     {epochs: 20, steps_per_epoch: 100, scenarios_per_step: 8, validation_scenarios: 40,
      learning_rate: 0.003}

@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from mimo_torch.errors import InputError
     from mimo_torch.ofdm.estimate import Estimate
     from mimo_torch.ofdm.inputs import observe
+    from mimo_torch.ofdm.paths import SoundingEstimate
     from mimo_torch.ofdm.pilots import design_pilots
     from mimo_torch.pipeline.module import Estimator
     from mimo_torch.registry import ALGORITHMS, build_estimator
+    from mimo_torch.sounding import estimate_sounding
     from mimo_torch.tracker import Tracker
     from mimo_torch.waveform.demodulation import demodulate
 
@@ -29,6 +31,7 @@ _HOMES = {
     "InputError": "errors",
     "ModulationWarning": "check.constellation",
     "PoorFitWarning": "check.verdict",
+    "SoundingEstimate": "ofdm.paths",
     "Topology": "arrays.topology",
     "Tracker": "tracker",
     "auto_rounds": "arrays.rules",
@@ -37,6 +40,7 @@ _HOMES = {
     "design_pilots": "ofdm.pilots",
     "estimate": "api",
     "estimate_slot": "api",
+    "estimate_sounding": "sounding",
     "is_space_invariant": "arrays.rules",
     "observe": "ofdm.inputs",
 }
@@ -48,6 +52,7 @@ __all__ = [
     "InputError",
     "ModulationWarning",
     "PoorFitWarning",
+    "SoundingEstimate",
     "Topology",
     "Tracker",
     "auto_rounds",
@@ -56,6 +61,7 @@ __all__ = [
     "design_pilots",
     "estimate",
     "estimate_slot",
+    "estimate_sounding",
     "is_space_invariant",
     "observe",
 ]

@@ -19,6 +19,7 @@ _USERS = {
     "doppler": "the prediction of a tracker, as doppler_checkpoint",
     "taps": "learned_p or learned_r",
     "beams": "learned_beam_p or learned_beam_r",
+    "site": "path_p, as site",
     "own": "a module of your own",
 }
 

@@ -17,6 +17,10 @@ LIMITS = {
     "pilots in one dense system": 4_096,  # somp, bsbl, and lmmse with a covariance
     "pilots x carriers in one filter": 2**26,
     "antennas of a beam estimator": 16_384,  # each tile has a noise covariance of its own
+    "antennas at one end of a sounding": 4_096,
+    "links or measurements on one carrier": 2**17,
+    "rows of a combiner or precoder": 4_096,  # the map of powers is cubic in them
+    "channel values of one sounding": 2**24,  # receive antennas x transmit antennas x carriers
     "users": 24,
     "symbols": 56,
     "channel values of one slot": 2**28,  # users x antennas x symbols x carriers

@@ -8,8 +8,8 @@ import mimo_torch
 
 PACKAGE = Path(mimo_torch.__file__).parent
 LAYERS = [
-    *("harness", "sionna_adapter", "__init__", "tracker", "api", "calls", "registry"),
-    *("pipeline", "check", "baselines", "beams", "joint", "paper"),
+    *("harness", "sionna_adapter", "__init__", "tracker", "sounding", "api", "calls", "registry"),
+    *("pipeline", "check", "baselines", "paths", "beams", "joint", "paper"),
     *("drift", "delays", "detection"),
     *("waveform", "channels", "family", "arrays", "ofdm"),
     *("checkpoint", "numerics", "errors"),

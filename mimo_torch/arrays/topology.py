@@ -1,6 +1,7 @@
 """Which antennas can talk to each other."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -10,7 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mimo_torch.arrays.places import checked_places, lattice_shape, nearest_pairs, usual_spacing
 from mimo_torch.errors import InputError, whole, within_limit
+
+_LEAST_SPACING = 0.15  # wavelengths; half a wavelength is fewer metres from 1 GHz up
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,7 @@ class Topology:
         positions: ``[antennas, 3]`` in units of the antenna spacing, or None when unknown.
         streams: the terminal's antennas. Above 1, "antennas" are links, terminal antenna first.
         polarisations: above 1, "antennas" are the elements of each in turn.
+        places: ``[places, 3]`` in wavelengths, as given to ``from_positions``; else None.
 
     Example:
         >>> import mimo_torch
@@ -35,6 +40,7 @@ class Topology:
     positions: np.ndarray | None = None
     streams: int = 1
     polarisations: int = 1
+    places: np.ndarray | None = None
     _on_device: dict[torch.device, tuple[Tensor, Tensor]] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -65,6 +71,37 @@ class Topology:
             raise InputError(f"edges must join antennas 0 ... {antennas - 1}")
         return Topology(_neighbour_table(antennas, pairs.astype(np.int64)), (antennas,))
 
+    @staticmethod
+    def from_positions(places: Any) -> "Topology":
+        """Any array, from ``places [antennas, 3]`` in wavelengths. Nearest neighbours are linked.
+
+        Example:
+            >>> import mimo_torch
+            >>> mimo_torch.Topology.from_positions([[0, 0, 0], [0, 0.5, 0], [0, 2, 0]]).shape
+            (3,)
+        """
+        places = checked_places(places)
+        spacing = usual_spacing(places)
+        if spacing < _LEAST_SPACING:
+            warnings.warn(
+                f"neighbouring antennas are only {spacing:.3g} wavelengths apart; if the positions "
+                "are in metres, divide them by the wavelength",
+                stacklevel=2,
+            )
+        return replace(nearest_neighbours(places), positions=places / spacing, places=places)
+
+    def wavelengths(self) -> np.ndarray:
+        """``[places, 3]``. A grid stands at half a wavelength, with columns on y and rows on z."""
+        if self.positions is None or self.streams > 1:
+            raise InputError(
+                "this topology has no positions of one array; use Topology.from_positions or grid"
+            )
+        if self.places is not None:
+            return self.places
+        own = self.positions[: self.antennas // self.polarisations] / 2
+        is_line = len(self.shape[self.polarisations > 1 :]) == 1
+        return np.ascontiguousarray(own[:, [2, 0, 1] if is_line else [2, 1, 0]])
+
     def with_terminal(self, streams: int) -> "Topology":
         """The graph of the links to a terminal with ``streams`` antennas.
 
@@ -88,6 +125,8 @@ class Topology:
         """The rows and columns of a flat, regular array of one stream; None for any other."""
         if self.positions is None:
             return None
+        if self.places is not None:
+            return lattice_shape(self.places) if self.streams == 1 else None
         shape = self.shape[self.polarisations > 1 :]
         sides = [size for size in shape if size > 1]
         regular = np.indices(shape).reshape(len(shape), -1).T
@@ -110,6 +149,7 @@ class Topology:
             (copies, *self.shape),
             None if self.positions is None else np.tile(self.positions, (copies, 1)),
             polarisations=self.polarisations,
+            places=self.places,
         )
 
     def one_stream(self) -> "Topology":
@@ -175,6 +215,10 @@ class Topology:
         if real:
             self._on_device[like.device] = tables
         return tables
+
+
+def nearest_neighbours(places: np.ndarray) -> Topology:
+    return Topology(_neighbour_table(len(places), nearest_pairs(places)), (len(places),))
 
 
 def _per_antenna(values: Tensor, like: Tensor) -> Tensor:

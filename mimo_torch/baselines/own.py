@@ -44,30 +44,15 @@ class Own(Family):
         try:
             result = self.function(y, sent, **options)
         except Exception as error:
-            raise self._failure(error, y, sent) from error
-        if not isinstance(result, tuple | list):
-            result = result, None
-        if len(result) != 2:
-            raise InputError(
-                f"{self.name} returned {len(result)} values, not cfr or (cfr, error_var)"
-            )
+            shapes = f"y {list(y.shape)} and sent {list(sent.shape)}"
+            raise failure(
+                self.name, error, f"the complex tensors {shapes}, with NaN for data"
+            ) from error
         shape = (*sent.shape[:2], *y.shape[1:])
-        cfr = self._checked("cfr", result[0], shape).to(slot.y).flatten(2, -3)
-        if result[1] is None:
-            return cfr, None
-        return cfr, self._checked("error_var", result[1], shape).to(slot.y.real).flatten(2, -3)
-
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        """In evaluation mode, and free to take gradients of its own. Its modes are restored."""
-        modes = [(module, module.training) for module in self.modules()]
-        self.eval()
-        try:
-            with torch.inference_mode(False), torch.no_grad():
-                yield
-        finally:
-            for module, was_training in modes:
-                module.training = was_training
+        axes = f"[trials, users, {'2, ' * (len(shape) == 7)}rows, cols, symbols, carriers]"
+        cfr, error_var = checked_result(self.name, result, shape, axes)
+        cfr = cfr.to(slot.y).flatten(2, -3)
+        return cfr, None if error_var is None else error_var.to(slot.y.real).flatten(2, -3)
 
     def _checked_signature(self) -> bool:
         """Whether it has a parameter ``noise_var``."""
@@ -84,42 +69,67 @@ class Own(Family):
             raise InputError(f"{self.name} cannot be called with ({wanted}): {error}") from None
         return takes_noise
 
-    def _failure(self, error: Exception, y: Tensor, sent: Tensor) -> InputError:
-        *_, last = inspect.getinnerframes(error.__traceback__)  # type: ignore[arg-type]
-        said = " ".join(str(error).split())
-        return InputError(
-            f"{self.name} raised {type(error).__name__}: {said} (line {last.lineno} of "
-            f"{last.filename}); it was given the complex tensors y {list(y.shape)} and sent "
-            f"{list(sent.shape)}, with NaN for data"
-        )
 
-    def _checked(self, name: str, values: Any, shape: tuple[int, ...]) -> Tensor:
-        axes = f"[trials, users, {'2, ' * (len(shape) == 7)}rows, cols, symbols, carriers]"
-        if isinstance(values, np.ndarray | np.number | float | int):
-            values = np.array(values)
-            values = torch.from_numpy(values) if values.dtype.kind in "iufc" else values
-        if not isinstance(values, Tensor):
-            raise InputError(
-                f"{self.name} returned a {type(values).__name__} as {name}, not an array {axes}"
-            )
-        if name == "error_var" and _fills(values.shape, shape):
-            values = values.expand(shape)
-        if values.shape != shape:
-            raise InputError(
-                f"{self.name} returned {name} of shape {list(values.shape)}, not {list(shape)}, "
-                f"which is {axes}"
-            )
-        if values.is_complex() != (name == "cfr"):
-            kind = "complex" if name == "cfr" else "real"
-            raise InputError(f"{self.name} returned {name} as {values.dtype}; it must be {kind}")
-        if not values.isfinite().all():
-            raise InputError(
-                f"{self.name} returned NaN or infinity in {name}, which must be finite; sent holds "
-                "NaN wherever data are unknown"
-            )
-        if name == "error_var" and (values < 0).any():
-            raise InputError(f"{self.name} returned a negative error_var")
-        return values
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """In evaluation mode, and free to take gradients of its own. Its modes are restored."""
+    modes = [(each, each.training) for each in module.modules()]
+    module.eval()
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    finally:
+        for each, was_training in modes:
+            each.training = was_training
+
+
+def failure(name: str, error: Exception, given: str) -> InputError:
+    *_, last = inspect.getinnerframes(error.__traceback__)  # type: ignore[arg-type]
+    said = " ".join(str(error).split())
+    return InputError(
+        f"{name} raised {type(error).__name__}: {said} (line {last.lineno} of {last.filename}); it "
+        f"was given {given}"
+    )
+
+
+def checked_result(
+    name: str, result: Any, shape: tuple[int, ...], axes: str
+) -> tuple[Tensor, Tensor | None]:
+    """``cfr`` and any ``error_var``, both of that ``shape``, whose ``axes`` a message names."""
+    if not isinstance(result, tuple | list):
+        result = result, None
+    if len(result) != 2:
+        raise InputError(f"{name} returned {len(result)} values, not cfr or (cfr, error_var)")
+    cfr = _checked(name, "cfr", result[0], shape, axes)
+    return cfr, None if result[1] is None else _checked(name, "error_var", result[1], shape, axes)
+
+
+def _checked(algo: str, name: str, values: Any, shape: tuple[int, ...], axes: str) -> Tensor:
+    if isinstance(values, np.ndarray | np.number | float | int):
+        values = np.array(values)
+        values = torch.from_numpy(values) if values.dtype.kind in "iufc" else values
+    if not isinstance(values, Tensor):
+        raise InputError(
+            f"{algo} returned a {type(values).__name__} as {name}, not an array {axes}"
+        )
+    if name == "error_var" and _fills(values.shape, shape):
+        values = values.expand(shape)
+    if values.shape != shape:
+        raise InputError(
+            f"{algo} returned {name} of shape {list(values.shape)}, not {list(shape)}, "
+            f"which is {axes}"
+        )
+    if values.is_complex() != (name == "cfr"):
+        kind = "complex" if name == "cfr" else "real"
+        raise InputError(f"{algo} returned {name} as {values.dtype}; it must be {kind}")
+    if not values.isfinite().all():
+        raise InputError(
+            f"{algo} returned NaN or infinity in {name}, which must be finite; its input holds NaN "
+            "wherever a value is unknown"
+        )
+    if name == "error_var" and (values < 0).any():
+        raise InputError(f"{algo} returned a negative error_var")
+    return values
 
 
 def array_axes(topology: Topology) -> tuple[int, ...]:

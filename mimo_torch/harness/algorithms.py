@@ -4,6 +4,7 @@ import inspect
 import pkgutil
 import sys
 from collections.abc import Callable
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import hydra.utils
 from hydra.core.hydra_config import HydraConfig
 from torch import nn
 
+from mimo_torch.checkpoint import with_weights
 from mimo_torch.errors import InputError
 from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.pipeline.own import OwnPipeline
@@ -34,7 +36,7 @@ def takes(algo: dict[str, Any], checkpoint: str) -> bool:
     """Whether it uses that one of the ``CHECKPOINTS``."""
     if is_own(algo):
         target = _target(algo)
-        is_factory = not algo.get("_partial_") and not _takes_slots(target)
+        is_factory = not algo.get("_partial_") and not _is_estimator(target)
         return checkpoint == "checkpoint" and (is_factory or _has(target, checkpoint))
     if checkpoint == "doppler_checkpoint":
         return algo_name(algo).startswith("learned_beam")
@@ -54,13 +56,19 @@ def algorithm_options(algo: dict[str, Any]) -> tuple[Algo, dict[str, Any]]:
 
 
 def own_algorithm(algo: dict[str, Any]) -> OwnPipeline:
+    function, options = own_function(algo)
+    return own_estimator(function, algo_name(algo), options)
+
+
+def own_function(algo: dict[str, Any]) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """With any checkpoint loaded; and the options to call it with."""
     name, target = algo_name(algo), _target(algo)
     given = {key: value for key, value in algo.items() if key not in ("name", *CHECKPOINTS)}
     weights: dict[str, Any] = {}
     if algo.get("checkpoint") is not None and takes(algo, "checkpoint"):
         (given if _has(target, "checkpoint") else weights)["checkpoint"] = str(algo["checkpoint"])
     options: dict[str, Any] = {}
-    is_function = given.pop("_partial_", False) or _takes_slots(target)
+    is_function = given.pop("_partial_", False) or _is_estimator(target)
     try:
         if is_function:  # Hydra's own partial would hide the signature
             options = hydra.utils.instantiate(given | {"_target_": dict}, _convert_="all")
@@ -77,7 +85,9 @@ def own_algorithm(algo: dict[str, Any]) -> OwnPipeline:
         raise InputError(f"{name} is no torch module, so it takes no checkpoint")
     if is_function and inspect.isclass(target):
         raise InputError(f"{name} is a class; leave _partial_ out of its config")
-    return own_estimator(function, name, options | weights)
+    if weights and isinstance(function, nn.Module):
+        function = with_weights(deepcopy(function), weights["checkpoint"])
+    return function, options
 
 
 def _target(algo: dict[str, Any]) -> Callable[..., Any]:
@@ -94,12 +104,12 @@ def _target(algo: dict[str, Any]) -> Callable[..., Any]:
         ) from error
 
 
-def _takes_slots(target: Any) -> bool:
+def _is_estimator(target: Any) -> bool:
     """It is the estimator itself, and not a class or function that makes one."""
     if inspect.isclass(target) or not callable(target):
         return False
     parameters = inspect.signature(getattr(target, "forward", target)).parameters
-    return list(parameters)[:2] == ["y", "sent"]
+    return list(parameters)[:2] in (["y", "sent"], ["y", "receiver"])
 
 
 def _has(target: Any, parameter: str) -> bool:

@@ -28,7 +28,7 @@ from mimo_torch.harness.user_config import (
 
 _CHECKPOINTS = ("algo.checkpoint", "algo.doppler_checkpoint")  # null is the packaged one
 _PATH_KEYS = (
-    *("input", "output", "resume", "channel.path", "channel.delays", "algo.covariance"),
+    *("input", "output", "resume", "site", "channel.path", "channel.delays", "algo.covariance"),
     *("hydra.run.dir", "hydra.sweep.dir", "channel.variable", "start_from", "variables.iq"),
     *_CHECKPOINTS,
     *("variables.y", "variables.pilot_index", "variables.pilot_symbols", "variables.sent"),
@@ -74,11 +74,15 @@ def estimate_main() -> None:
             if not folder.is_dir():
                 raise InputError(f"--config-dir {folder} is not a folder")
             overrides.append(f"hydra.searchpath=[{_quoted(f'file://{folder.resolve()}')}]")
-        config, for_slots = hydra.compose("estimate", overrides), None
-        if not any(word.startswith("algo=") for word in words):
-            with suppress(HydraException):  # an option that only the default for symbols has
-                for_slots = hydra.compose("estimate", ["algo=beam_r", *overrides])
-        estimate_file(config, overrides, for_slots)
+        config = hydra.compose("estimate", overrides)
+
+        def with_algo(name: str) -> DictConfig:
+            if not any(word.startswith("algo=") for word in words):
+                with suppress(HydraException):  # an option that only the default for symbols has
+                    return hydra.compose("estimate", [f"algo={name}", *overrides])
+            return config
+
+        estimate_file(config, overrides, with_algo)
 
 
 def example_main() -> None:

@@ -17,7 +17,14 @@ from mimo_torch.registry import ALGORITHMS, exchanges, option_names
 Config = dict[str, Any]
 Reasons = Iterator[tuple[Iterable[str], str]]  # keys, and why they have no effect
 
-_FILES = ("channel.path", "algo.checkpoint", "algo.doppler_checkpoint", "resume", "start_from")
+_FILES = (
+    "channel.path",
+    "algo.checkpoint",
+    "algo.doppler_checkpoint",
+    "resume",
+    "start_from",
+    "site",
+)
 _LINK = tuple(
     key for key in shipped("link") if key not in ("snr_db", "tell_noise", "dtype", "seed")
 )
@@ -64,12 +71,29 @@ def of_evaluation(config: Config, is_sweep: bool) -> Reasons:
         yield ["checks"], "a prediction has no self-check"
     if scenario.get("kind") == "prediction":
         yield ["pictures"], "a prediction has none"
+    if scenario.get("kind") != "sounding" or config["algo"]["name"] != "path_p":
+        yield ["site"], "only path_p takes a site, on soundings"
+    if scenario.get("kind") == "sounding":
+        yield ["rounds", "checks"], "soundings do not have this choice"
     yield from of_algorithm(config)
     yield from of_problem(config)
 
 
 def of_training(config: Config) -> Reasons:
     model = config["model"]
+    if model == "site":
+        of_others = ["mix", "support_loss_weight", "failure_loss_weight", "hidden", "rounds"]
+        yield of_others, "a site has no such setting"
+        if config["input"] is None:
+            yield ["noise_at"], "a scenario has scenario.noise_at"
+            yield from of_problem(config)
+        else:
+            yield (
+                (*_LINK, "snr_db", "tell_noise", "array", "channel", "soundings"),
+                "the soundings come from input",
+            )
+        return
+    yield ["input", "noise_at", "soundings", "places"], "it needs model=site"
     if model not in ("network", "linear"):
         yield ["mix", "support_loss_weight", "failure_loss_weight"], f"model={model} has its own"
     if model in ("linear", "own"):
@@ -94,6 +118,7 @@ def of_training(config: Config) -> Reasons:
 
 def of_capture(config: Config, is_recording: bool, is_slot: bool) -> Reasons:
     """Of ``mimo-estimate``."""
+    yield ["noise_at", "site"], "the input holds no soundings"
     if is_recording:
         yield (*_OF_GRIDS, *_OF_ONE_SYMBOL), "the input is a recording of samples"
         if config["pilots"] != "pusch":
@@ -141,6 +166,9 @@ def of_problem(config: Config) -> Reasons:
     """Of the link or the scenario that is simulated."""
     kind, channel = (config.get("scenario") or {}).get("kind"), config.get("channel") or {}
     is_recorded = channel.get("kind") == "recorded"
+    if kind == "sounding":
+        yield from _of_soundings(config["scenario"])
+        return
     if is_recorded:
         yield ["scenario.model", "scenario.delay_spread"], "the channels come from channel.path"
     if kind is None:
@@ -163,6 +191,38 @@ def of_problem(config: Config) -> Reasons:
         yield ["tell_noise"], "a prediction finds the noise itself"
     elif not scenario.get("decode"):
         yield ["scenario.receiver"], "nothing is decoded"
+
+
+def of_sounding_file(config: Config) -> Reasons:
+    """Of ``mimo-estimate``."""
+    kept = ("input", "output", "mat_version", "noise_var", "noise_at", "dtype", "device", "algo")
+    others = (key for key in shipped("estimate") if key not in (*kept, "site", "variables"))
+    yield (*others, *_OF_ONE_SYMBOL, "variables.sent", "variables.iq"), "the input holds soundings"
+    if config["algo"]["name"] != "path_p":
+        yield ["site"], "only path_p takes a site"
+    if Path(str(config["output"])).suffix.lower() != ".mat":
+        yield ["mat_version"], "the output is no .mat file"
+    yield from of_algorithm(config)
+
+
+def _of_soundings(scenario: Config) -> Reasons:
+    yield (*_LINK, "array", "channel"), "soundings have their settings under scenario."
+    model = str(scenario["model"])
+    unused = {
+        "nearest": model != "paths",
+        "visible": model != "paths",
+        "paths": model not in ("paths", "terahertz"),
+        "delay_spread": not model.startswith("cdl"),
+    }
+    yield (f"scenario.{key}" for key in unused if unused[key]), f"scenario.model={model} lacks it"
+    if scenario["chains"] is None:
+        yield ["scenario.combiner", "scenario.noise_at"], "each antenna has a chain of its own"
+    if scenario["transmit_rows"] == scenario["transmit_cols"] == 1:
+        yield ["scenario.precoder"], "the transmitter has one antenna"
+    if scenario["subarrays"] == 1:
+        yield ["scenario.pitch"], "there is one subarray"
+    if scenario["carriers"] == 1:
+        yield ["scenario.bandwidth"], "there is one carrier"
 
 
 def _is_told_sparsity(algo: Config) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.baselines.own import Own
+from mimo_torch.baselines.own import Own, evaluating
 from mimo_torch.check.self_check import self_check
 from mimo_torch.check.verdict import Verdict
 from mimo_torch.delays.aliasing import separation
@@ -69,7 +69,7 @@ class OwnPipeline(Pipeline):
         """With ``verdicts`` to add to, it has a report too."""
 
         def of_block(block: slice, unit: Slot, scale: Tensor) -> Estimate[Tensor]:
-            with self.family.evaluating():
+            with evaluating(self.family):
                 cfr, error_var = self.family(slot.select(block), topology)
             cfr, known = cfr.detach(), 0 * cfr.real if error_var is None else error_var.detach()
             estimate = rescaled(Estimate(cfr, cfr[..., :1], known, known[:, 0, :, 0, 0]), 1 / scale)

@@ -20,9 +20,11 @@ from mimo_torch.harness.algorithms import algorithm_options
 from mimo_torch.harness.captures.contents import Capture, read_capture
 from mimo_torch.harness.captures.decoding import block_decoder, transport_blocks
 from mimo_torch.harness.captures.recordings import holds_samples, read_recording
+from mimo_torch.harness.captures.soundings import estimate_sounding_file
 from mimo_torch.harness.captures.stored import PREFIX, as_variables, on_timebase
 from mimo_torch.harness.captures.summary import picture_of, summary
 from mimo_torch.harness.files.reading import ArrayFile
+from mimo_torch.harness.files.soundings import holds_soundings
 from mimo_torch.harness.files.writing import atomically, check_writable, write_arrays
 from mimo_torch.harness.ignored import check_settings, of_capture
 from mimo_torch.harness.scenario import complex_dtype, plain
@@ -40,9 +42,9 @@ _CHUNK_SAMPLES = 2**21
 
 
 def estimate_file(
-    hydra_config: DictConfig, overrides: list[str], for_slots: DictConfig | None = None
+    hydra_config: DictConfig, overrides: list[str], with_algo: Callable[[str], DictConfig]
 ) -> None:
-    """``for_slots`` has the algorithm for an input that turns out to hold slots."""
+    """``with_algo`` gives the config with another default algorithm, for what the input holds."""
     config = plain(hydra_config)
     config["given"] = given_keys(config, overrides, "estimate")
     source, target = (Path(str(config[key])).expanduser() for key in ("input", "output"))
@@ -52,12 +54,15 @@ def estimate_file(
         if given.exists() and any(x.exists() and x.samefile(given) for x in (target, picture)):
             raise InputError(f"output would replace the input {given}; choose another name")
     check_writable(target, config["mat_version"])
+    if not is_recording and holds_soundings(file := ArrayFile(source)):
+        config["algo"] = plain(with_algo("path_p"))["algo"]
+        return estimate_sounding_file(file, config, _device(config["device"]), target, picture)
     decoder = block_decoder(config)
     capture = (
         read_recording(source, config) if is_recording else read_capture(ArrayFile(source), config)
     )
-    if capture.is_slot and for_slots is not None:
-        config["algo"] = plain(for_slots)["algo"]
+    if capture.is_slot:
+        config["algo"] = plain(with_algo("beam_r"))["algo"]
     check_settings(config, "estimate", of_capture(config, is_recording, capture.is_slot))
     estimated = _estimate_in_chunks(capture, config)
     if decoder is not None:

@@ -9,7 +9,7 @@ from mimo_torch.harness.captures.contents import Capture, Timebase
 from mimo_torch.ofdm.report import SYMBOL_TIME, Report
 
 FORMAT_VERSION = 1
-PREFIX = "report_"  # of the report's fields
+PREFIX, PATHS = "report_", "path_"  # before the fields of the report, and of the paths
 
 _OF_ANTENNAS = {"noise_var", f"{PREFIX}antenna_gain"}
 _SETTINGS = ("first_tap", "num_taps", "qam")

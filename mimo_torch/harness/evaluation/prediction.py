@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from mimo_torch.arrays.rules import SPEED_OF_LIGHT
 from mimo_torch.arrays.topology import Topology
+from mimo_torch.baselines.own import evaluating
 from mimo_torch.channels.data_set import DataSet
 from mimo_torch.channels.link import generator_of
 from mimo_torch.channels.recorded import RecordedUsers, on_grid
@@ -101,7 +102,7 @@ class PredictionExperiment:
             cfr, error_var = (x.view_as(truth).cpu() for x in self._predicted(y.to(device)))
         elif isinstance(self.algo, OwnPipeline):
             own = self.algo.to(device).family
-            with own.evaluating():
+            with evaluating(own):
                 whole_cfr, variance = own(self.as_slot(y.to(device)), self.topology)
             variance = whole_cfr.real * math.nan if variance is None else variance
             cfr, error_var = (x[:, 0, :, self.past :].cpu() for x in (whole_cfr, variance))

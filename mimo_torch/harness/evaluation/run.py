@@ -17,6 +17,7 @@ from mimo_torch.harness.evaluation import metrics
 from mimo_torch.harness.evaluation.experiment import Experiment, SymbolExperiment
 from mimo_torch.harness.evaluation.prediction import REPEATING, PredictionExperiment
 from mimo_torch.harness.evaluation.slots import BASELINES, SlotExperiment
+from mimo_torch.harness.evaluation.soundings import SoundingExperiment
 from mimo_torch.harness.reports import pictures
 from mimo_torch.harness.runtime import flattened, make_trainer, tensorboard
 from mimo_torch.harness.terminal import progress
@@ -127,6 +128,10 @@ def _experiment(config: dict[str, Any]) -> Experiment:
     algo = "" if is_own(config["algo"]) else algo
     if kind == "prediction":
         return PredictionExperiment(config)
+    if kind == "sounding":
+        return SoundingExperiment(config)
+    if algo in ("omp", "polar_omp"):
+        raise InputError(f"{algo} needs a scenario of soundings, such as scenario=hybrid")
     if algo == REPEATING:
         raise InputError(f"{algo} needs scenario=prediction")
     if kind:

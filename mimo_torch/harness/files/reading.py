@@ -7,7 +7,7 @@ import gzip
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -86,6 +86,19 @@ class ArrayFile:
         if fields := complex_fields(array.dtype):
             return joined(array[fields[0]], array[fields[1]])
         return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+    def text(self, name: str) -> str:
+        values = np.zeros(0)
+        with suppress(ValueError):  # NumPy's refusal to unpickle
+            values = self.variables[name].load().ravel()
+        if values.size > 1 and values.dtype.kind == "u":  # MATLAB 7.3 stores its characters' codes
+            return "".join(chr(int(code)) for code in values)
+        if values.size != 1 or values.dtype.kind not in "USO":
+            raise InputError(
+                f"cannot read {name} in {self.path.name} as text; set {_path(name)[-1]}="
+            )
+        word = values.item()
+        return word.decode() if isinstance(word, bytes) else str(word)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -30,6 +30,7 @@ class Training(LightningModule):
 
     algo: str  # the estimator that takes the checkpoint
     option, file_name, has_fixed_rule = "algo.checkpoint", "sharing.pt", True
+    fixed_rule = "the fixed rule"  # in words
     sharing: Any
 
     def __init__(self, config: dict[str, Any], folder: Path) -> None:
@@ -143,7 +144,9 @@ class Training(LightningModule):
     def plot_fixed(self) -> None:
         """As a run of its own under the same tag, which TensorBoard draws in the same chart."""
         if self.fixed_db is not None:
-            with SummaryWriter(str(self.folder / "fixed_rule")) as writer:
+            with SummaryWriter(
+                str(self.folder / self.fixed_rule.removeprefix("the ").replace(" ", "_"))
+            ) as writer:
                 writer.add_scalar(MONITOR, self.fixed_db.mean(), self.global_step)
 
     def export(self) -> None:

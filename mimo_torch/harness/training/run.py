@@ -16,12 +16,14 @@ from mimo_torch.harness.files.results import write_json
 from mimo_torch.harness.ignored import check_settings, of_training
 from mimo_torch.harness.runtime import flattened, make_trainer, run_folder, tensorboard
 from mimo_torch.harness.scenario import plain, with_given
+from mimo_torch.harness.sounding_scenario import is_sounding
 from mimo_torch.harness.terminal import on_interrupt
 from mimo_torch.harness.training.base import MONITOR, Training
 from mimo_torch.harness.training.beams import BeamTraining
 from mimo_torch.harness.training.doppler import DopplerTraining
 from mimo_torch.harness.training.own import OwnTraining
 from mimo_torch.harness.training.sharing import SharingTraining
+from mimo_torch.harness.training.site import SiteTraining
 from mimo_torch.harness.training.verdict import figures_of, verdict
 from mimo_torch.harness.user_config import shipped
 from mimo_torch.numerics.precision import full_precision
@@ -31,6 +33,7 @@ _MODELS: dict[str, Any] = {
     "linear": SharingTraining,
     "beams": BeamTraining,
     "doppler": DopplerTraining,
+    "site": SiteTraining,
     "own": OwnTraining,
 }
 
@@ -91,8 +94,10 @@ def _checked(config: dict[str, Any]) -> dict[str, Any]:
             raise InputError("algo= trains a module of your own; choose one of ours with model=")
         choice = HydraConfig.get().runtime.choices.get("algo")
         config |= {"model": "own", "algo_choice": choice}
-    elif config["model"] == "own" or config.get("scenario"):
+    elif config["model"] == "own" or (config.get("scenario") and config["model"] != "site"):
         raise InputError("that needs algo=, the config of your own module; see docs/extending.md")
+    if config["model"] == "own" and is_sounding(config):
+        raise InputError("on soundings, train.py learns a site; set model=site and no algo")
     every = shipped("train")["model_defaults"] | config.pop("model_defaults")
     defaults = every.get(config["model"], every["taps"])
     config |= {name: value for name, value in defaults.items() if config[name] is None}

@@ -5,7 +5,7 @@ import numpy as np
 from mimo_torch.harness.evaluation.metrics import mean_with_interval
 from mimo_torch.harness.training.base import Training
 
-_RIVALS = {"start": "the start", "fixed": "the fixed rule"}
+_RIVALS = ("start", "fixed")
 _ROUNDING = 1e-3  # dB
 
 
@@ -22,7 +22,7 @@ def figures_of(module: Training) -> dict[str, float]:
 
 def verdict(module: Training, figures: dict[str, float]) -> str:
     lines, lost, is_open = [f"{'validation NMSE':<26}{figures['nmse_db']:.2f} dB"], [], False
-    for name, words in _RIVALS.items():
+    for name, words in zip(_RIVALS, ("the start", module.fixed_rule), strict=True):
         if (key := f"gain_over_{name}_db") in figures:
             gain, low, high = (figures[key + end] for end in ("", "_low", "_high"))
             lines.append(f"{f'gain over {words}':<26}{gain:.2f} dB (95%: {low:.2f} to {high:.2f})")
