@@ -17,6 +17,7 @@ from mimo_torch.calls import (
     warn_of_unsure_orders,
 )
 from mimo_torch.errors import InputError, one_of
+from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.numerics.precision import isolated
 from mimo_torch.ofdm.carrier_order import (
     ORDERS,
@@ -141,7 +142,8 @@ def estimate(
         )
         for name, x in result.arrays().items()
     }
-    return like_input(y, Estimate(**arrays))
+    paths = map_tensors(lambda x: x.reshape(*leading, *x.shape[1:]), result.paths)
+    return like_input(y, Estimate(**arrays, paths=paths))
 
 
 @isolated

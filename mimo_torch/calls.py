@@ -61,7 +61,8 @@ class SlotLayout:
                 values = values.unflatten(1 if name == "noise_var" else 2, self.array)
             arrays[name] = values.reshape((*self.leading, *values.shape[1:]))
         report = map_tensors(lambda values: values.reshape(*self.leading, -1), result.report)
-        return Estimate(**arrays, report=report)
+        paths = map_tensors(lambda x: x.reshape(*self.leading, *x.shape[1:]), result.paths)
+        return Estimate(**arrays, report=report, paths=paths)
 
 
 def chosen_rounds(

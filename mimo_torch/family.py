@@ -27,6 +27,7 @@ class Traits(NamedTuple):
     is_local: bool = False  # it works by neighbour exchanges, so a far antenna must not steer it
     interpolates: bool = False  # across carriers, which is best for delays near zero
     fits_told_sparsity: bool = False  # it fits that many taps, if the pilots allow
+    finds_paths: bool = False  # the pipeline tries paths off the grid on top of its fit
     window_margin: float | None = 0.25  # the share of spare taps; None needs no window
 
 

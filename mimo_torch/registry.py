@@ -109,6 +109,8 @@ _RECIPES = {
     "learned_beam_r": _Recipe(
         partial(_learned_beams, detections=DETECTIONS), ("checkpoint", "detections")
     ),
+    "path_p": _Recipe(partial(_beams, finds_paths=True)),
+    "path_r": _Recipe(partial(_beams, detections=DETECTIONS, finds_paths=True), ("detections",)),
     "oracle_ls": _Recipe(OracleLs, exchanges=False),
     "genie_ls": _Recipe(GenieLs, exchanges=False),
     "bsbl": _Recipe(Bsbl, ("iterations",)),
@@ -118,7 +120,8 @@ _RECIPES = {
 }
 
 ALGORITHMS = tuple(_RECIPES)
-SLOT_ALGORITHMS = ("beam_p", "beam_r", "learned_beam_p", "learned_beam_r")  # they default to "auto"
+# These default to "auto".
+SLOT_ALGORITHMS = ("beam_p", "beam_r", "learned_beam_p", "learned_beam_r", "path_p", "path_r")
 
 
 def build_estimator(algo: Algo, rounds: int | None = None, **options: Any) -> Pipeline:

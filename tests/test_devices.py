@@ -121,7 +121,8 @@ def test_the_others_refuse_a_device_without_doubles(monkeypatch):
             simulate().estimate(algo)
 
 
-@pytest.mark.parametrize("algo", mimo_torch.ALGORITHMS)
+# The paths are fitted one problem at a time.
+@pytest.mark.parametrize("algo", [x for x in mimo_torch.ALGORITHMS if not x.startswith("path_")])
 def test_launches_and_synchronisations_do_not_grow_with_the_batch(algo, monkeypatch):
     """The copies of one problem take the same branches, as a clean batch does."""
     monkeypatch.setattr(blocks, "_CPU_ELEMENTS", blocks._ACCELERATOR_ELEMENTS)

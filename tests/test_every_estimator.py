@@ -10,7 +10,7 @@ import mimo_torch
 from mimo_torch import Topology
 
 # Each has its sharing in common with one sibling that is tested here, and the rest with another.
-TWINS = ("learned_beam_r", "learned_p", "ib_p")
+TWINS = ("learned_beam_r", "learned_p", "ib_p", "path_r")
 VARIANTS = [(algo, None) for algo in mimo_torch.ALGORITHMS if algo not in TWINS] + [
     ("joint_p", 2),
     ("joint_r", 2),

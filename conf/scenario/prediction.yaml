@@ -1,5 +1,5 @@
 # @package _global_
-# A rebuild of the TDD task of the CSI-4CAST benchmark. The trials go through every combination
+# A rebuild of the tasks of the CSI-4CAST benchmark. The trials go through every combination
 # of the lists; a single number holds for all.
 scenario:
   kind: prediction
@@ -12,6 +12,7 @@ scenario:
   polarisations: 2
   fft_size: 750  # carriers of 30 kHz, over which a channel has unit power
   carriers: 300  # the first so many are sounded
+  duplex: null  # fdd predicts the last so many instead; null is tdd
   period: 70  # symbols from one sounding to the next
   soundings: 16
   ahead: 4  # soundings that are predicted

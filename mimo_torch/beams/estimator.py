@@ -45,9 +45,16 @@ class Beams(SlotFamily):
         sharing: the rule that updates the prior, fixed or learned.
         rounds: of that sharing.
         detections: of the data during the rounds; 0 uses the pilots alone.
+        finds_paths: makes it ``path_p`` or ``path_r``.
     """
 
-    def __init__(self, sharing: FixedSharing, rounds: int = ROUNDS, detections: int = 0) -> None:
+    def __init__(
+        self,
+        sharing: FixedSharing,
+        rounds: int = ROUNDS,
+        detections: int = 0,
+        finds_paths: bool = False,
+    ) -> None:
         super().__init__()
         self.sharing = sharing
         self.rounds = whole("rounds", rounds, 0)
@@ -59,6 +66,7 @@ class Beams(SlotFamily):
             scans_delays=True,
             decodes_data=reads_data,
             resolves_aliases=reads_data,
+            finds_paths=finds_paths,
         )
 
     def bits_sent(self, observation: Observation) -> int:

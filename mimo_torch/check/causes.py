@@ -18,7 +18,7 @@ class Cause(NamedTuple):
 
     def told_to(self, algo: str, user: int | None) -> "Cause":
         """As the user of ``algo`` should read it. ``user`` is the one affected, in a slot."""
-        text, own = self.text, algo.removeprefix("learned_")
+        text, own = self.text, algo.removeprefix("learned_").replace("path_", "beam_")
         better = "beam_r" if self.instead and user is not None else self.instead
         if better and own not in _EVER_ROBUSTER[_EVER_ROBUSTER.index(better) :]:
             text += f"{', or' if ';' in text else ';'} use algo='{better}'"

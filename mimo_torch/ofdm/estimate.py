@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
+from mimo_torch.ofdm.paths import Paths
 from mimo_torch.ofdm.report import Report
 
 Array = TypeVar("Array")
@@ -38,6 +39,7 @@ class Estimate(Generic[Array]):
         llr: of a slot, ``[..., users, symbols, carriers, bits]``: the data's soft bits,
             ``log(P(1) / P(0))`` with the labels of TS 38.211. It is 0 where there is no such bit.
         report: of a slot, what was measured of each user and antenna.
+        paths: from ``path_p`` and ``path_r``, ``[..., 32]``; with a terminal, its first antenna's.
 
     Example:
         >>> import numpy as np
@@ -64,10 +66,12 @@ class Estimate(Generic[Array]):
     report: Report[Array] | None = None
     llr: Array | None = None
     antenna_gain: Array | None = field(default=None, repr=False)  # on its way into the report
+    paths: Paths[Array] | None = None
 
     def arrays(self) -> dict[str, Any]:
-        """The arrays that are present, by name. The report has its own."""
-        values = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "report"}
+        """The arrays that are present, by name. The report and the paths have their own."""
+        names = (own.name for own in fields(self) if own.name not in ("report", "paths"))
+        values = {name: getattr(self, name) for name in names}
         return {name: value for name, value in values.items() if value is not None}
 
 

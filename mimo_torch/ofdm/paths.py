@@ -71,9 +71,9 @@ class SoundingEstimate(Generic[Array]):
     paths: Paths[Array] | None = None
 
 
-def stacked_paths(each: Sequence[Paths[Tensor]]) -> Paths[Tensor]:
-    """On a new first axis, with room for at least one path."""
-    most = max(1, *(len(own.gain) for own in each))
+def stacked_paths(each: Sequence[Paths[Tensor]], room: int = 1) -> Paths[Tensor]:
+    """On a new first axis, with at least so much ``room`` for paths."""
+    most = max(room, *(len(own.gain) for own in each))
 
     def stack(*parts: Tensor) -> Tensor:
         whole = parts[0].new_full((len(parts), most, *parts[0].shape[1:]), math.nan)

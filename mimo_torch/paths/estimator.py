@@ -10,7 +10,7 @@ from torch import Tensor
 from mimo_torch.numerics.batches import of_trials
 from mimo_torch.numerics.complexmath import power
 from mimo_torch.paths.fit import Fit, chance_level
-from mimo_torch.paths.leftover import has_structure, stands_alone
+from mimo_torch.paths.leftover import CLEAR, has_structure, is_crowded, is_faint, stands_alone
 from mimo_torch.paths.lobes import likely_swaps
 from mimo_torch.paths.model import PathSet, channel
 from mimo_torch.paths.power_map import Learned, learned_map, white_channel
@@ -21,7 +21,6 @@ from mimo_torch.paths.whitening import Whitened
 
 _OUT_OF_THE_RACE = 5.0  # nats behind the best
 _TEMPERATURE = 3.0  # between models, whose costs are known only roughly
-_CLEAR = 2.0  # times its cost, from which a path is no chance peak
 _FIRST_LOOK = 12  # paths, after which a crowded channel gets its map
 
 
@@ -63,7 +62,7 @@ def models(problem: Whitened, site: Site | None = None) -> list[Model]:
     for fit in supports(problem.measurement):
         best = max([*fits, fit], key=lambda each: each.evidence)
         fits = [each for each in (*fits, fit) if each.evidence > best.evidence - _OUT_OF_THE_RACE]
-        if fit.paths.size >= _FIRST_LOOK and _is_crowded(fit):
+        if fit.paths.size >= _FIRST_LOOK and is_crowded(fit):
             diffuse = diffuse or _with_map(exact, nothing)
             if _cannot_win(before, fit, diffuse):
                 break
@@ -71,7 +70,7 @@ def models(problem: Whitened, site: Site | None = None) -> list[Model]:
     odds = [(math.exp(each.evidence - best.evidence), each) for each in fits if each is not best]
     result = [_paths_alone(best)._replace(rivals=odds)]
     is_unexplained = has_structure(best)
-    if diffuse or is_unexplained or _is_crowded(best) or _is_faint(best):
+    if diffuse or is_unexplained or is_crowded(best) or is_faint(best):
         result.append(diffuse or _with_map(exact, nothing))
         result += _mixed(exact, best, is_unexplained)
         white = white_channel(exact, exact.measurement.y)
@@ -115,15 +114,6 @@ def _mixture(parts: Sequence[tuple[float, Posterior]]) -> Posterior:
     return Posterior(mean, torch.stack(spreads).sum(0))
 
 
-def _is_crowded(fit: Fit) -> bool:
-    return int((~stands_alone(fit)).sum()) > max(4, fit.paths.size / 2)
-
-
-def _is_faint(fit: Fit) -> bool:
-    """Most paths are just above the noise, as the peaks of weak clusters are."""
-    return 2 * int((fit.strength > _CLEAR * fit.costs).sum()) <= fit.paths.size
-
-
 def _cannot_win(before: Fit, fit: Fit, diffuse: Model) -> bool:
     """At the last round's rate, the paths that may still come would not catch up with the map."""
     rate = (fit.evidence - before.evidence) / max(fit.paths.size - before.paths.size, 1)
@@ -150,13 +140,13 @@ def _with_map(exact: Whitened, fit: Fit) -> Model:
 
 def _mixed(exact: Whitened, best: Fit, is_unexplained: bool) -> Iterator[Model]:
     """The paths that stand out from a map of the rest. Two close ones may both be real."""
-    fit, kept = best, stands_alone(best) | (is_unexplained and not _is_crowded(best))
+    fit, kept = best, stands_alone(best) | (is_unexplained and not is_crowded(best))
     for _ in range(2):
         if not kept.any() or (kept.all() and not (fit is best and is_unexplained)):
             return
         fit = Fit(fit.measurement, of_trials(fit.paths, kept)).refined(3)
         yield (model := _with_map(exact, fit))
-        kept = fit.strength / model.clutter > _CLEAR * fit.costs
+        kept = fit.strength / model.clutter > CLEAR * fit.costs
 
 
 def _cost(fit: Fit, clutter: Tensor) -> float:

@@ -9,6 +9,7 @@ from mimo_torch.paths.aperture import lengths
 from mimo_torch.paths.fit import Fit
 from mimo_torch.paths.scan import scanned
 
+CLEAR = 2.0  # times its cost, from which a path is no chance peak
 _NEIGHBOURHOOD = 2.0  # resolution cells
 _CROWDING = 0.1  # of a path's power, in its neighbourhood
 
@@ -62,3 +63,12 @@ def stands_alone(fit: Fit) -> Tensor:
     powers = power(paths.gains).sum((1, 2))
     is_near = (places[:, None] - places).norm(dim=-1) < _NEIGHBOURHOOD
     return is_near.double() @ powers - powers < _CROWDING * powers
+
+
+def is_crowded(fit: Fit) -> bool:
+    return int((~stands_alone(fit)).sum()) > max(4, fit.paths.size / 2)
+
+
+def is_faint(fit: Fit) -> bool:
+    """Most paths are just above the noise, as the peaks of weak clusters are."""
+    return 2 * int((fit.strength > CLEAR * fit.costs).sum()) <= fit.paths.size

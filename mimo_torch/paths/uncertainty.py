@@ -66,5 +66,5 @@ def unseen_power(fit: Fit) -> float:
     nats = powers[:, None] * reach / (own.transmitter.rows * fit.noise_var)
     missed = (nats < chance_level(own)).double().mean(1).clamp_max(_MOST_UNSEEN)
     margin = fit.strength / fit.costs - 1
-    others = (missed / (1 - missed)).maximum(_UNDER_A_FAINT * (-margin).exp())
-    return float((powers * others)[margin > 0].sum())
+    faint = _UNDER_A_FAINT * (-margin).exp() * fit.strength * fit.noise_var / own.heard_count
+    return float((powers * missed / (1 - missed)).maximum(faint)[margin > 0].sum())

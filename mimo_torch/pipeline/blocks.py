@@ -74,8 +74,12 @@ def rescaled(estimate: Estimate[Tensor], scale: Tensor) -> Estimate[Tensor]:
     """The estimate of a signal that is ``scale [trials]`` times as large."""
     if not holds(scale != 1):
         return estimate
+    if (paths := estimate.paths) is not None:
+        size = scale.view(-1, *[1] * (paths.gain.ndim - 1))
+        paths = replace(paths, gain=paths.gain * size, gain_std=paths.gain_std * size)
     return replace(
         estimate,
+        paths=paths,
         **{
             name: values * scale.view(-1, *[1] * (values.ndim - 1)) ** _SCALE_POWERS[name]
             for name, values in estimate.arrays().items()

@@ -173,7 +173,11 @@ class Pipeline(Estimator):
             causes.extend(verdict.causes)
             report = report_of(fitted.slot, fitted.estimate, topology)
             return replace(
-                fitted.estimate, doubtful=verdict.doubtful, report=report, antenna_gain=None
+                fitted.estimate,
+                doubtful=verdict.doubtful,
+                report=report,
+                antenna_gain=None,
+                paths=fitted.paths,
             )
 
         estimate = in_blocks(of_block, slot, slot_width(slot))

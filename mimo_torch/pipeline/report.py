@@ -48,11 +48,16 @@ def report_of(slot: Slot, estimate: Estimate[Tensor], topology: Topology) -> Rep
 
     gains = _antenna_gains(slot, estimate, present)
     angles = _strongest_beam(estimate.cfr, slot, topology)
-    calibrated = (gains.angle() ** 2).mean(-1, keepdim=True) < _CALIBRATED**2
+    calibrated = is_calibrated(gains)
     snr_db = 10 * (signal / estimate.noise_var.mean(1, keepdim=True).clamp_min(TINY)).log10()
     figures = snr_db, *delays, *motion, *(angle.where(calibrated, math.nan) for angle in angles)
     parts = present, *(figure.where(present, math.nan) for figure in figures), gains
     return Report(*parts)
+
+
+def is_calibrated(gains: Tensor) -> Tensor:
+    """bool ``[trials, 1]``, by the antennas' own ``gains [trials, antennas]``."""
+    return (gains.angle() ** 2).mean(-1, keepdim=True) < _CALIBRATED**2
 
 
 def _lag_one(cfr: Tensor, band: Tensor) -> tuple[Tensor, Tensor]:

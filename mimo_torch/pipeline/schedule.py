@@ -64,6 +64,8 @@ def _of_schedule(
         k: x if k in OF_ALL_USERS else placed(getattr(idle.report, k), x)
         for k, x in scheduled.report.arrays().items()
     }
+    nobody = map_tensors(lambda x: x[:, [0] * slot.pilots.shape[1]] * torch.nan, scheduled.paths)
+    arrays["paths"] = map_tensors(placed, nobody, scheduled.paths)
     estimate = replace(scheduled, **arrays, report=replace(scheduled.report, **report))  # type: ignore[arg-type]
     return after._replace(users=map_tensors(placed, memory.users, after.users)), estimate
 

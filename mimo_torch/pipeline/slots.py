@@ -12,11 +12,12 @@ from mimo_torch.check.local_error import with_local_error
 from mimo_torch.delays.window import window_taps
 from mimo_torch.detection.detector import with_soft_bits
 from mimo_torch.family import Family, Fitter, SlotFamily, SymbolFamily, Variant
-from mimo_torch.numerics.batches import update_trials
+from mimo_torch.numerics.batches import map_tensors, update_trials
 from mimo_torch.numerics.blocks import even_slices
 from mimo_torch.ofdm.estimate import Estimate, as_symbol, side_by_side
 from mimo_torch.ofdm.inputs import has_values, holds
 from mimo_torch.ofdm.observation import Observation
+from mimo_torch.ofdm.paths import Paths
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.blocks import by_layout
 from mimo_torch.pipeline.bursts import across_bursts
@@ -26,6 +27,7 @@ from mimo_torch.pipeline.hops import by_hops
 from mimo_torch.pipeline.ls_fallback import as_plain, or_plain, without_failures
 from mimo_torch.pipeline.oscillators import across_oscillators
 from mimo_torch.pipeline.panels import by_panels
+from mimo_torch.pipeline.paths import with_paths
 from mimo_torch.pipeline.pieces import by_pieces
 from mimo_torch.pipeline.repair import repaired_estimate
 from mimo_torch.pipeline.retries import fallback_of, fit_family
@@ -37,6 +39,7 @@ class Fitted(NamedTuple):
     Attributes:
         own: the family's.
         estimate: the one to return. It is the plain one where bool ``failed`` or ``behind``.
+        paths: if the family finds them.
     """
 
     slot: Slot
@@ -44,6 +47,7 @@ class Fitted(NamedTuple):
     estimate: Estimate[Tensor]
     failed: Tensor
     behind: Tensor
+    paths: Paths[Tensor] | None
 
 
 def fit_symbol(family: Family, observation: Observation, topology: Topology) -> Estimate[Tensor]:
@@ -55,11 +59,13 @@ def fit_symbol(family: Family, observation: Observation, topology: Topology) -> 
     array = topology.one_stream()
     fit = partial(fit_family, family, array, SymbolOptions(), Variant())
     streams = (observation.of_antennas(s) for s in even_slices(topology.antennas, array.antennas))
-    parts = [as_symbol(without_failures(fit, Slot.of_symbol(stream))[0]) for stream in streams]
+    slots = [Slot.of_symbol(stream) for stream in streams]
+    each = [_or_paths(family, slot, without_failures(fit, slot)[0], array) for slot in slots]
+    parts, paths = [as_symbol(own) for own, _ in each], map_tensors(lambda x: x[:, 0], each[0][1])
     first, length = parts[0].first_tap, parts[0].num_taps
     assert first is not None and length is not None
     parts[1:] = [replace(part, cir=window_taps(part.cfr, first, length)) for part in parts[1:]]
-    return side_by_side(parts)
+    return replace(side_by_side(parts), paths=paths)
 
 
 def fit_slot(
@@ -83,13 +89,15 @@ def fit_slot(
     if adapts:
         own, failed, left_out, residual = across_bursts(fit, slot)
         slot = fill_gaps(slot, own)
+        own, paths = _or_paths(family, slot.without(left_out[..., None]), own, topology)
         estimate = with_local_error(slot, own, residual, left_out)
         # A window that was told may be the cause, and its cure is worth a warning.
         own = estimate if slot.num_taps is None else own
     else:
         own, failed = without_failures(fit, slot)
-        estimate = own
         slot, left_out = fill_gaps(slot, own), torch.zeros_like(slot.is_data[:, 0, :, 0])
+        own, paths = _or_paths(family, slot, own, topology)
+        estimate = own
     clean = slot.without(left_out[..., None]) if holds(left_out) else slot
 
     def plain(own: Estimate[Tensor], slot: Slot) -> Estimate[Tensor]:
@@ -106,4 +114,10 @@ def fit_slot(
         estimate = update_trials(
             lacks, lambda own, slot: with_soft_bits(slot, own), estimate, clean
         )
-    return Fitted(clean, own, estimate, failed, behind & ~failed)
+    return Fitted(clean, own, estimate, failed, behind & ~failed, paths)
+
+
+def _or_paths(
+    family: Family, slot: Slot, estimate: Estimate[Tensor], topology: Topology
+) -> tuple[Estimate[Tensor], Paths[Tensor] | None]:
+    return with_paths(slot, estimate, topology) if family.traits.finds_paths else (estimate, None)

@@ -2,6 +2,7 @@
 
 While the memory helps all users of a slot, a quick fit without directions is enough to feed it.
 Otherwise, or if that ends in doubt, the slot gets its whole fit, and the memory has to beat it.
+Paths need the whole fit.
 """
 
 from contextlib import suppress
@@ -58,7 +59,7 @@ class Tracking:
         self, memory: Memory, slot: Slot, scale: Tensor
     ) -> tuple[Memory, Estimate[Tensor]]:
         """``scale [trials]`` is what the ``slot`` was divided by."""
-        is_easy = memory.users.helps.all(1)
+        is_easy = memory.users.helps.all(1) & (not self.family.traits.finds_paths)
         outcome, context = (
             _Outcome(memory, None, torch.ones_like(is_easy)),
             (memory, slot, scale.double().log()),
@@ -70,7 +71,7 @@ class Tracking:
         return memory, replace(estimate, report=report, antenna_gain=None)
 
     def _quick(self, last: _Outcome, memory: Memory, slot: Slot, log_scale: Tensor) -> _Outcome:
-        slot, _, own, failed, behind = fit_slot(
+        slot, _, own, failed, behind, _ = fit_slot(
             self.family, slot, self.topology, SymbolOptions(), is_quick=True
         )
         recall = self._recalled(memory, slot, own, ~(failed | behind), log_scale, is_quick=True)
@@ -82,7 +83,7 @@ class Tracking:
         return _Outcome(recall.memory, replace(estimate, doubtful=doubtful), is_open | doubtful)
 
     def _whole(self, _: _Outcome, memory: Memory, slot: Slot, log_scale: Tensor) -> _Outcome:
-        slot, own, estimate, *fell_back = fit_slot(
+        slot, own, estimate, *fell_back, paths = fit_slot(
             self.family, slot, self.topology, SymbolOptions()
         )
         verdict = self_check(
@@ -94,7 +95,7 @@ class Tracking:
         )
         if holds(recall.helps) or holds(recall.extends):
             estimate = self._completed(slot, estimate, recall)
-        estimate = replace(estimate, doubtful=verdict.doubtful)
+        estimate = replace(estimate, doubtful=verdict.doubtful, paths=paths)
         return _Outcome(recall.memory, estimate, torch.zeros_like(verdict.doubtful))
 
     def _recalled(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mimo_torch.beams.memory.other_band import carried, unheard_runs
 from mimo_torch.beams.memory.spectrum import Past, extrapolated, learned_spectrum
 from mimo_torch.beams.model.panel import Panel
 from mimo_torch.beams.sharing.doppler import FixedDopplerSharing
@@ -21,6 +22,7 @@ _MOST_PARTS, _NARROWEST = 8, 12  # of the band; carriers
 # The spectrum is a guess too, so what it leaves uncertain is shrunk by this share. On the training
 # channels that costs 1% of the squared error, and saves 7% of the error relative to a fading truth.
 _CAUTION = 0.3
+_MOST_ERROR = 1.2  # of the channel's power, on carriers that were never heard
 _BALANCING = 10.0  # times the noise: a weaker polarisation is not raised to the other's power
 
 
@@ -66,16 +68,27 @@ def predicted(
         ls.new_zeros(len(times), *ls.shape[1:]),
         level.repeat(len(times), ls.shape[1]),
     )
+
+    def ahead(ls: Tensor, weights: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
+        reduced = compressed(ls, weights, past, panel)
+        spectrum = learned_spectrum(reduced.past, panel, sharing)
+        gains, variance = extrapolated(reduced.past, spectrum, panel, times)
+        gains = gains * (1 - _CAUTION * variance)[:, None, :, None]
+        return reduced.restored(gains, variance**sharing.error_exponent)
+
     for band in _parts(covered):
-        snapshots = (weights[:, band] > 0).any(-1)
-        if snapshots.any():
-            reduced = compressed(
-                ls[snapshots, band], weights[snapshots, band], past[snapshots], panel
-            )
-            spectrum = learned_spectrum(reduced.past, panel, sharing)
-            gains, variance = extrapolated(reduced.past, spectrum, panel, times)
-            gains = gains * (1 - _CAUTION * variance)[:, None, :, None]
-            cfr[:, band], error[:, band] = reduced.restored(gains, variance**sharing.error_exponent)
+        some = (weights[:, band] > 0).any(-1)
+        if some.any():
+            cfr[:, band], error[:, band] = ahead(ls[some, band], weights[some, band], past[some])
+    for some, heard, wanted in unheard_runs(covered):
+        precision = weights[some][:, heard]
+        noise_var = float(((precision > 0) / precision.clamp_min(TINY)).mean())
+        there = carried(ls[some][:, heard], noise_var, heard, wanted)
+        # White noise that is as strong in each dimension of the delays as the filter's own.
+        white = (there.noise.sum() / min(there.dimensions, len(wanted))).clamp_min(1e-9)
+        even = white.reciprocal().to(weights).expand(len(there.cfr), len(wanted))
+        cfr[:, wanted], in_time = ahead(there.cfr, even, past[some])
+        error[:, wanted] = (in_time + there.error.to(error)).clamp_max(_MOST_ERROR * level)
     return cfr, error
 
 

@@ -21,7 +21,7 @@ from mimo_torch.harness.captures.contents import Capture, read_capture
 from mimo_torch.harness.captures.decoding import block_decoder, transport_blocks
 from mimo_torch.harness.captures.recordings import holds_samples, read_recording
 from mimo_torch.harness.captures.soundings import estimate_sounding_file
-from mimo_torch.harness.captures.stored import PREFIX, as_variables, on_timebase
+from mimo_torch.harness.captures.stored import PATHS, PREFIX, as_variables, on_timebase
 from mimo_torch.harness.captures.summary import picture_of, summary
 from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.harness.files.soundings import holds_soundings
@@ -125,6 +125,8 @@ def _estimate_in_chunks(capture: Capture, config: dict[str, Any]) -> dict[str, n
         result = map_tensors(Tensor.numpy, joined(trials, chunks(bar)))
     report = {} if result.report is None else result.report.arrays()
     estimated = result.arrays() | {PREFIX + name: values for name, values in report.items()}
+    if result.paths is not None:
+        estimated |= {PATHS + name: values for name, values in result.paths.arrays().items()}
     if poor := [str(each.message) for each in caught if each.category is PoorFitWarning]:
         warnings.warn(
             recounted(poor[0], int(estimated["doubtful"].sum()), trials),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mimo_torch.harness.captures.contents import Capture, Timebase
+from mimo_torch.ofdm.paths import Paths
 from mimo_torch.ofdm.report import SYMBOL_TIME, Report
 
 FORMAT_VERSION = 1
@@ -15,6 +16,7 @@ _OF_ANTENNAS = {"noise_var", f"{PREFIX}antenna_gain"}
 _SETTINGS = ("first_tap", "num_taps", "qam")
 _OF_TRIALS = {"symbols", "llr", "bits", "crc", "doubtful", "noise_covariance", *_SETTINGS}
 _OF_TRIALS |= {PREFIX + field.name for field in fields(Report)}
+_OF_TRIALS |= {PATHS + field.name for field in fields(Paths)}
 
 
 def on_timebase(estimated: dict[str, np.ndarray], timebase: Timebase) -> dict[str, np.ndarray]:

@@ -7,9 +7,11 @@ from matplotlib.figure import Figure
 
 from mimo_torch.harness.captures.contents import Capture
 from mimo_torch.harness.captures.decoding import crc_table
-from mimo_torch.harness.captures.stored import PREFIX
+from mimo_torch.harness.captures.stored import PATHS, PREFIX
 from mimo_torch.harness.reports.overview import Shown, overview
+from mimo_torch.harness.reports.paths import columns_of, table_of_paths
 from mimo_torch.harness.reports.pictures import delay_profile
+from mimo_torch.ofdm.paths import Paths
 from mimo_torch.ofdm.report import SYMBOL_TIME
 
 _SAMPLES, _SPACINGS = "samples", "spacings"
@@ -27,6 +29,12 @@ def summary(capture: Capture, estimated: dict[str, np.ndarray]) -> str:
     lines = [_sizes(capture, estimated), _settings_line(estimated)]
     if capture.is_slot:
         lines.append(_report_table(estimated, capture.timebase and capture.timebase.spacing))
+    number = _shown_slot(capture) if capture.is_slot else 0
+    for user, paths in enumerate(_paths_of(estimated, number)):
+        spacing = capture.timebase and capture.timebase.spacing
+        unit = ("ns", 1e9 / spacing / capture.y.shape[-1]) if spacing else (_SAMPLES, 1.0)
+        whose = f"user {user} in slot {number}" if capture.is_slot else "the first trial"
+        lines += [f"The paths of {whose}:", table_of_paths(columns_of(paths, unit))]
     if "crc" in estimated:
         lines.append(crc_table(estimated["crc"]))
     return "\n".join(lines)
@@ -35,9 +43,13 @@ def summary(capture: Capture, estimated: dict[str, np.ndarray]) -> str:
 def picture_of(capture: Capture, estimated: dict[str, np.ndarray], carrier_order: str) -> Figure:
     """Of slots, the one with the most data; of single symbols, the mean delay profile."""
     if not capture.is_slot:
-        return delay_profile(*_tap_power(estimated))
+        figure = delay_profile(*_tap_power(estimated))
+        for paths in _paths_of(estimated, 0):
+            for delay in paths.delay[~np.isnan(paths.delay)]:
+                figure.axes[0].axvline(delay, color="C3", linewidth=0.8)
+        return figure
     sent, timebase = capture.pilots[0], capture.timebase
-    number = int(np.isnan(sent).sum((1, 2, 3)).argmax())
+    number = _shown_slot(capture)
     users, grid = sent.shape[1], sent.shape[2:]
     parts = (
         capture.y[number].reshape(-1, *grid),
@@ -51,7 +63,22 @@ def picture_of(capture: Capture, estimated: dict[str, np.ndarray], carrier_order
         y, sent, cfr, estimated["qam"][number], directed, capture.y.shape[3], spacing, period
     )
     verdict = ": doubtful" * bool(estimated["doubtful"][number])
-    return overview(shown, f"Slot {number} of {len(capture.y)}{verdict}")
+    return overview(
+        shown._replace(paths=_paths_of(estimated, number)),
+        f"Slot {number} of {len(capture.y)}{verdict}",
+    )
+
+
+def _shown_slot(capture: Capture) -> int:
+    return int(np.isnan(capture.pilots[0]).sum((1, 2, 3)).argmax())
+
+
+def _paths_of(estimated: dict[str, np.ndarray], trial: int) -> list[Paths[np.ndarray]]:
+    """Each user's, if the estimator finds any."""
+    own = {k.removeprefix(PATHS): x[trial] for k, x in estimated.items() if k.startswith(PATHS)}
+    if not own or own["gain"].ndim == 1:
+        return [Paths(**own)] if own else []
+    return [Paths(**{k: x[user] for k, x in own.items()}) for user in range(len(own["gain"]))]
 
 
 def _report_table(estimated: dict[str, np.ndarray], spacing: float | None) -> str:

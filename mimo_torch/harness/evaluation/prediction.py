@@ -60,6 +60,8 @@ class PredictionExperiment:
             for key in ("users", "fft_size", "period", "soundings", "ahead")
         )
         self.carriers = whole("scenario.carriers", scenario["carriers"], 1, self.grid)
+        one_of("scenario.duplex", scenario.get("duplex"), (None, "tdd", "fdd"))
+        self.width = self.grid if scenario.get("duplex") == "fdd" else self.carriers
         antennas = self.panel[0] * self.panel[1] * self.panel[2]
         whole("scenario.users", self.users, 1, antennas)
         within_limit(
@@ -90,22 +92,23 @@ class PredictionExperiment:
 
     def as_slot(self, y: Tensor) -> Slot:
         """For a user's own estimator: a symbol for each sounding, then silent ones to predict."""
-        y = pad(y, (0, 0, 0, self.ahead))
-        pilots = torch.ones_like(y[:, :1])
-        pilots[:, :, self.past :] = 0
+        gaps = 0, self.width - self.carriers, 0, self.ahead
+        y, pilots = pad(y, gaps), pad(torch.ones_like(y[:, :1]), gaps)
         return Slot(y, pilots, torch.zeros_like(pilots, dtype=torch.bool))
 
     def scores(self, trials: list[int], device: torch.device) -> dict[str, Tensor]:
         y, truth = (torch.cat(part) for part in zip(*map(self.simulate, trials), strict=True))
         start = clock(device)
         if self.algo in SLOT_ALGORITHMS:
-            cfr, error_var = (x.view_as(truth).cpu() for x in self._predicted(y.to(device)))
+            cfr, error_var = (x.reshape(truth.shape).cpu() for x in self._predicted(y.to(device)))
         elif isinstance(self.algo, OwnPipeline):
             own = self.algo.to(device).family
             with evaluating(own):
                 whole_cfr, variance = own(self.as_slot(y.to(device)), self.topology)
             variance = whole_cfr.real * math.nan if variance is None else variance
-            cfr, error_var = (x[:, 0, :, self.past :].cpu() for x in (whole_cfr, variance))
+            cfr, error_var = (
+                x[:, 0, :, self.past :, -self.carriers :].cpu() for x in (whole_cfr, variance)
+            )
         else:
             cfr = y[:, :, -1:].expand_as(truth) if self.algo == REPEATING else truth
             error_var = torch.zeros_like(truth.real)
@@ -134,8 +137,8 @@ class PredictionExperiment:
             doppler = speed * self.frequency / SPEED_OF_LIGHT
             users = RecordedUsers(records, (doppler, doppler)).drawn(self.users, channel)
             cfr = on_grid(users, self.grid, _SPACING, times, 1 / rate)
-        cfr = cfr[..., : self.carriers]
-        past, ahead = cfr.split([self.past, self.ahead], 2)
+        past, ahead = cfr[..., : self.width].split([self.past, self.ahead], 2)
+        past, ahead = past[..., : self.carriers], ahead[..., -self.carriers :]
         return past + torch.randn(past.shape, dtype=past.dtype, generator=noise) * 10 ** (
             -snr_db / 20
         ), ahead
@@ -155,12 +158,13 @@ class PredictionExperiment:
         options = {"rounds": self.config["rounds"], "dtype": complex_dtype(self.config["dtype"])}
         tracker = Tracker(self.algo, polarisations=self.panel[0], **options, **self.options)
         y, sent = y.unflatten(1, self.panel[not dual :]), torch.ones_like(y[:1, 0, :1])
+        y, sent = (pad(part, (0, self.width - self.carriers)) for part in (y, sent))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PoorFitWarning)
             for count, sounding in enumerate(y.split(1, -2)):
                 tracker(sounding, sent, time=count * self.period)
         ahead = tracker.predict(self.period * (self.past + torch.arange(self.ahead)))
-        return ahead.cfr, ahead.error_var
+        return ahead.cfr[..., -self.carriers :], ahead.error_var[..., -self.carriers :]
 
 
 def sum_rate(truth: Tensor, cfr: Tensor, snr: float) -> float:

@@ -1,5 +1,6 @@
 """One slot at a glance: a row of pictures for each user."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.signal.windows import hann
 from mimo_torch.detection.modulation import Modulation, nearest_points
 from mimo_torch.harness.evaluation.metrics import decibels
 from mimo_torch.numerics.statistics import in_span
+from mimo_torch.ofdm.paths import Paths
 from mimo_torch.ofdm.qam import Qam
 
 _MOST_USERS, _MOST_POINTS, _MOST_LINES = 8, 3000, 8
@@ -27,6 +29,7 @@ class Shown(NamedTuple):
         qam, directed: ``[users]``; whether each has a direction along the ``cols`` of the array.
         spacing: of the carriers, in hertz, if it is known.
         symbol_time: in periods of that spacing.
+        paths: each user's, if the estimator has found any.
     """
 
     y: np.ndarray
@@ -37,6 +40,7 @@ class Shown(NamedTuple):
     cols: int
     spacing: float | None
     symbol_time: float
+    paths: Sequence[Paths[np.ndarray]] = ()
 
 
 def overview(slot: Shown, title: str) -> Figure:
@@ -56,7 +60,17 @@ def overview(slot: Shown, title: str) -> Figure:
             _beams(row[4], taps.reshape(-1, slot.cols, len(delays)), delays, row[2].get_xlabel())
         elif columns > 4:
             row[4].set_axis_off()
+        if slot.paths:
+            unit = 1e6 / slot.spacing / len(band) if slot.spacing else 1
+            _mark(row[2], row[4] if slot.directed[user] else None, slot.paths[user], unit)
     return figure
+
+
+def _mark(profile: Any, beams: Any, paths: Paths[np.ndarray], unit: float) -> None:
+    level = decibels(abs(paths.gain) ** 2)
+    profile.plot(paths.delay * unit, level - level[0], "C3x", scalex=False)
+    if beams is not None:
+        beams.plot(paths.delay * unit, paths.arrival[:, 1], "C3x", scalex=False, scaley=False)
 
 
 def evm_db(equalised: np.ndarray, order: int) -> float:
