@@ -69,7 +69,7 @@ def trial(
     missing=0,
     **options,
 ):
-    """The estimate, the channel, and the error that so many unknowns must leave at least."""
+    """The estimate, the channel, and the error if only the gains were unknown."""
     rng, frequencies = np.random.default_rng(seed), band(16) if frequencies is None else frequencies
     cfr = few_paths(rng, places, frequencies, sender, distance=distance)
     combiner = chains and phases(rng, symbols, chains, len(places))
@@ -78,7 +78,8 @@ def trial(
     y[rng.random(y.shape) < missing] = np.nan
     count = np.isfinite(y).sum() * (min(1, len(places) / chains) if noise_at == "antennas" else 1)
     est = estimate(y, places, sender, combiner, precoder, frequencies, noise_at, **options)
-    return est, cfr, decibels(3 / count) - snr_db
+    both_ends = 1.25 if min(len(sender), len(places)) > 1 else 1  # a fifth and sixth unknown
+    return est, cfr, decibels(3 * both_ends / count) - snr_db
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -91,16 +91,26 @@ def on_best_lobes(fit: Fit) -> Fit:
     return fit
 
 
+@lru_cache(maxsize=2)
 def likely_swaps(fit: Fit) -> list[tuple[float, PathSet]]:
     """The fit's paths with one on another lobe, and the chance of that."""
     if (others := rivals(fit)) is None:
         return []
-    odds = others.gains.clamp_max(_WORTH_A_MOVE).exp()
-    chances = (
-        odds / torch.ones_like(fit.paths.delays).index_add(0, others.owners, odds)[others.owners]
+    likely = (others.gains > math.log(_NEGLIGIBLE)).nonzero()[:, 0]
+    swaps = [others.swapped_in(fit, rival) for rival in likely.tolist()]
+    # Among close paths, the linear model can promise a fit that its step does not reach.
+    reached = [(fit.misfit - Fit(fit.measurement, own).misfit) / fit.noise_var for own in swaps]
+    odds = (
+        others.gains[likely]
+        .minimum(others.gains.new_tensor(reached))
+        .clamp_max(_WORTH_A_MOVE)
+        .exp()
     )
-    likely = (chances > _NEGLIGIBLE).nonzero()[:, 0].tolist()
-    return [(float(chances[rival]), others.swapped_in(fit, rival)) for rival in likely]
+    owners = others.owners[likely]
+    chances = (odds / torch.ones_like(fit.paths.delays).index_add(0, owners, odds)[owners]).tolist()
+    return [
+        (chance, own) for chance, own in zip(chances, swaps, strict=True) if chance > _NEGLIGIBLE
+    ]
 
 
 def _log_prior(paths: PathSet) -> Tensor:

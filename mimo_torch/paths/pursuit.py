@@ -1,6 +1,6 @@
 """The paper's greedy search, without a grid: add the strongest peaks, and refine all together."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -21,8 +21,13 @@ _PEAKS, _DROP = 6, 0.25  # a round adds at most so many, down to this share of t
 _WORTH_A_FIT = 0.5  # of the chance level; a peak on the grid is lower than after the fit
 
 
-def supports(measurement: Measurement) -> Iterator[Fit]:
-    """The fit after each round. The first has no paths, and the last is no longer the best."""
+def supports(
+    measurement: Measurement, is_rough: Callable[[Fit], bool] = lambda fit: False
+) -> Iterator[Fit]:
+    """The fit after each round. The first has no paths, and the last is no longer the best.
+
+    Little time is spent on a fit that still ``is_rough``.
+    """
     yield (fit := Fit(measurement, PathSet.none(measurement)))
     most = min(MOST_PATHS, max(1, measurement.count // fit.unknowns.size))
     best = fit.evidence
@@ -30,8 +35,10 @@ def supports(measurement: Measurement) -> Iterator[Fit]:
         new = _new_paths(fit, min(_PEAKS, most - fit.paths.size))
         if not new.size:
             return
-        before, fit = fit, Fit(measurement, joined(fit.paths, new)).refined(6)
-        if fit.evidence > before.evidence:
+        before, fit = fit, Fit(measurement, joined(fit.paths, new)).refined(2)
+        if is_rough(fit):
+            fit = with_visibility(fit)
+        elif (fit := fit.refined(4)).evidence > before.evidence:
             fit = revised(fit)
         yield fit
         # With few measurements, the paths still to come can hide one that is there.

@@ -153,15 +153,15 @@ def _pursued(
 def _as_far_as_it_pays(problem: Whitened, rival: _Rival) -> Fit:
     """Stop where the paths would need more degrees of freedom than the other fit has."""
     best = before = None
-    for fit in supports(problem.measurement):
+    for fit in supports(problem.measurement, lambda fit: _is_short(fit, rival)):
         best = fit if best is None or fit.evidence > best.evidence else best
         if before is not None and fit.paths.size > before.paths.size and _is_short(fit, rival):
             left, earlier = (max(x.misfit - rival.misfit, 1e-30) for x in (fit, before))
             rate = max(math.log(earlier / left), 1e-3) / (fit.paths.size - before.paths.size)
             # The last few of a finite set of paths fall faster than the first.
-            more = math.log(left / (rival.freedom * rival.noise_var)) / rate / 3
+            more = math.log(left / (rival.freedom * rival.noise_var)) / rate / 2.5
             each = (problem.measurement.count - fit.freedom) / fit.paths.size
-            if (fit.paths.size + more) * each > 0.7 * rival.freedom:
+            if (fit.paths.size + more) * each > 0.5 * rival.freedom:
                 break
         before = fit
     assert best is not None
@@ -170,7 +170,7 @@ def _as_far_as_it_pays(problem: Whitened, rival: _Rival) -> Fit:
 
 def _is_short(fit: Fit, rival: _Rival) -> bool:
     """The paths leave more than the other fit can have taken of the noise."""
-    return fit.misfit - rival.misfit > 2 * rival.freedom * rival.noise_var
+    return fit.misfit - rival.misfit > 2 * _IF_WHOLE * rival.freedom * rival.noise_var
 
 
 def _has_enough(ls: Tensor) -> bool:

@@ -78,7 +78,9 @@ def with_paths(slot: Slot, estimate: Estimate[Tensor], topology: Topology) -> Wi
     def judged(
         first: Estimate[Tensor], rival: Estimate[Tensor], slot: Slot, some: Tensor
     ) -> Estimate[Tensor]:
-        return mixture(slot, first, rival, rival_chance(slot, first, rival) * some)
+        # Without data, the judge would see only a part of the pilots that have already decided.
+        chance = rival_chance(slot, first, rival).where(slot.is_data.any((2, 3)), 1)
+        return mixture(slot, first, rival, chance * some)
 
     rival = replace(estimate, cfr=cfr, error_var=error_var, cir=cir)
     return WithPaths(
