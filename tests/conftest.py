@@ -34,4 +34,7 @@ def command(tmp_path, monkeypatch):
         monkeypatch.setattr(sys, "argv", [f"mimo-{name}", *map(str, arguments)])
         getattr(cli, f"{name}_main")()
 
-    return run
+    yield run
+    # joblib keeps its workers for the next sweep, and they would stay in this test's folder.
+    if loky := sys.modules.get("joblib.externals.loky"):
+        loky.get_reusable_executor(reuse=True).shutdown()

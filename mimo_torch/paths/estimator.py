@@ -83,7 +83,11 @@ def models(problem: Whitened, site: Site | None = None) -> list[Model]:
 def posterior(problem: Whitened, ranked: Sequence[Model]) -> Posterior:
     leads = [(model.evidence - ranked[0].evidence) / _TEMPERATURE for model in ranked]
     pairs = zip(leads, ranked, strict=True)
-    return _mixture([(math.exp(x), _of(problem, own)) for x, own in pairs if x > -_OUT_OF_THE_RACE])
+    parts = [(math.exp(x), _of(problem, own)) for x, own in pairs if x > -_OUT_OF_THE_RACE]
+    mean, variance = _mixture(parts)
+    # Where the weights hardly see a path, its linear model allows more error than there is channel.
+    most = max(1.0, float(power(mean).mean()))
+    return Posterior(mean, variance * min(1.0, most / max(float(variance.mean()), 1e-300)))
 
 
 def _of(problem: Whitened, model: Model) -> Posterior:

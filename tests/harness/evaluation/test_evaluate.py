@@ -17,6 +17,7 @@ import mimo_torch
 from mimo_torch.harness.cli import CONFIG_FOLDER
 from mimo_torch.harness.evaluation.prediction import PredictionExperiment
 from mimo_torch.harness.evaluation.slots import SlotExperiment
+from mimo_torch.harness.evaluation.soundings import SoundingExperiment
 from mimo_torch.harness.files.results import Result
 from mimo_torch.harness.scenario import build_link, configured_estimator, plain
 from mimo_torch.registry import option_names
@@ -59,9 +60,8 @@ def test_a_run_reports_to_files_and_tensorboard(command, capsys):
 
 @pytest.mark.parametrize("algo", mimo_torch.ALGORITHMS)
 def test_each_config_lists_the_options_of_its_algorithm(algo):
-    assert configs("algo") == sorted(
-        [*mimo_torch.ALGORITHMS, "known_channel", "sionna_ls", "sionna_lmmse", "last_sounding"]
-    )
+    baselines = ["known_channel", "sionna_ls", "sionna_lmmse", "last_sounding", "omp", "polar_omp"]
+    assert configs("algo") == sorted([*mimo_torch.ALGORITHMS, *baselines])
     of_all = {"name", "checkpoint", "doppler_checkpoint"}
     assert set(compose(f"algo={algo}").algo) == {*of_all, *option_names(algo)}
 
@@ -198,11 +198,8 @@ def test_experiments_name_valid_points(experiment):
         point = [f"{key}={values[step % len(values)]}" for key, values in swept.items()]
         config = plain(compose(f"experiment={experiment}", *point))
         if "scenario" in config:
-            kind = (
-                PredictionExperiment
-                if config["scenario"]["kind"] == "prediction"
-                else SlotExperiment
-            )
+            others = {"prediction": PredictionExperiment, "sounding": SoundingExperiment}
+            kind = others.get(config["scenario"]["kind"], SlotExperiment)
             assert kind(config).algo == config["algo"]["name"]
             continue
         link = build_link(config)
