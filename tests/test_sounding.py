@@ -193,7 +193,7 @@ def test_a_cluster_goes_to_the_map_and_a_line_of_sight_stays_a_path(line_of_sigh
 def test_error_var_counts_the_directions_that_no_beam_covers(snr_db):
     rng, places, frequencies = np.random.default_rng(0), panel(1, 32), band(8)
     beams = np.exp(-1j * np.pi * np.outer(np.arange(14) / 16, np.arange(32)))[None] / 32**0.5
-    cfr = np.stack([few_paths(rng, places, frequencies, count=4) for _ in range(16)])
+    cfr = np.stack([few_paths(rng, places, frequencies, count=4) for _ in range(64)])
     y = np.stack([received(rng, one, beams, snr_db=snr_db) for one in cfr])
     real, predicted = errors(estimate(y, places, None, beams, None, frequencies), cfr)
     assert -8 < real < -1 and abs(predicted - real) < 3

@@ -198,9 +198,12 @@ def test_experiments_name_valid_points(experiment):
         point = [f"{key}={values[step % len(values)]}" for key, values in swept.items()]
         config = plain(compose(f"experiment={experiment}", *point))
         if "scenario" in config:
-            others = {"prediction": PredictionExperiment, "sounding": SoundingExperiment}
-            kind = others.get(config["scenario"]["kind"], SlotExperiment)
-            assert kind(config).algo == config["algo"]["name"]
+            name, kind = config["algo"]["name"], config["scenario"]["kind"]
+            if kind == "sounding":
+                assert SoundingExperiment(config).name == name
+            else:
+                of_slots = PredictionExperiment if kind == "prediction" else SlotExperiment
+                assert of_slots(config).algo == name
             continue
         link = build_link(config)
         assert isinstance(configured_estimator(config, link), mimo_torch.Estimator)
