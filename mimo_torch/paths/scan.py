@@ -92,7 +92,8 @@ def peaks(
     per_delay = len(back) * max(small.grid.table.numel(), back[0].numel())
     chosen = _strongest_delays(band, back, min(kept, max(_FEWEST_KEPT, _PRODUCTS // per_delay)))
 
-    by_delay = back @ band.responses(delays[chosen], back.dtype).mH
+    by_delay = back.flatten(0, 1) @ band.responses(delays[chosen], back.dtype).mH
+    by_delay = by_delay.unflatten(0, back.shape[:2])
     by_pair = small.matched(by_delay.transpose(0, 1).flatten(1)).flatten(0, 1)
     by_pair = by_pair.unflatten(-1, (len(back), -1)).permute(2, 0, 1, 3).flatten(2)
     pairs = power(by_pair).sum((0, 1)).topk(min(kept, by_pair.shape[-1])).indices
