@@ -13,7 +13,6 @@ from mimo_torch.paths.scan import scanned
 
 _QUANTILES = 64
 _ERROR_A_NAT = 1 / 3  # measured on lines of which half sees each path
-_UNDER_A_FAINT = 2.0
 _MOST_UNSEEN = 0.9
 
 
@@ -54,7 +53,7 @@ def unseen_power(fit: Fit) -> float:
     """The power of the paths that the weights hide, if all directions are alike.
 
     A path that would be missed from the share f of all directions stands for ``f / (1 - f)`` more.
-    One that is just above the noise stands for some that are just below.
+    One that is just above the noise stands for another just below.
     """
     own, levels = fit.measurement, []
     for end in own.ends:
@@ -66,5 +65,5 @@ def unseen_power(fit: Fit) -> float:
     nats = powers[:, None] * reach / (own.transmitter.rows * fit.noise_var)
     missed = (nats < chance_level(own)).double().mean(1).clamp_max(_MOST_UNSEEN)
     margin = fit.strength / fit.costs - 1
-    faint = _UNDER_A_FAINT * (-margin).exp() * fit.strength * fit.noise_var / own.heard_count
+    faint = (-margin).exp() * fit.strength * fit.noise_var / own.heard_count
     return float((powers * missed / (1 - missed)).maximum(faint)[margin > 0].sum())
