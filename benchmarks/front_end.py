@@ -14,7 +14,7 @@ from waveforms import errors_db, recording
 
 import mimo_torch
 from mimo_torch.harness.files.samples import open_samples
-from mimo_torch.waveform.demodulation import demodulated
+from mimo_torch.waveform.found import Found
 from mimo_torch.waveform.frame import Frame
 from mimo_torch.waveform.recording import Recording
 
@@ -61,7 +61,7 @@ def long(rng):
             for _ in range(repeats):
                 piece.T.tofile(file)
         began, samples = time.perf_counter(), open_samples(path, None, 4, None)
-        found = demodulated(Recording(*samples[:3], 256), Frame.of(sent, **FRAME))
+        found = Found.of(Recording(*samples[:3], 256), Frame.of(sent, **FRAME)).demodulated()
         seconds = time.perf_counter() - began
     began, piece = time.perf_counter(), piece[:, : 2**18]
     for _ in range(20):

@@ -31,23 +31,33 @@ unused: null  # carriers that hold no signal, such as [0:5,32,59:63], counted fr
 polarisations: null  # of a slot; 2 puts an axis of two before the rows
 
 # For a recording of samples.
-pilots: null  # wifi, pusch, or a file that holds sent
+pilots: null  # wifi, pusch, ssb, lte, or a file that holds sent
 fft_size: null  # null takes the variable of that name beside sent
 prefix: null  # likewise; samples, as one number or one for each symbol
 sample_rate: null  # Hz; SigMF has its own
+centre_frequency: null  # Hz that the radio was tuned to; SigMF has its own
+carrier_frequency: null  # Hz of the carrier's centre, or of an SS/PBCH block's; null is the former
+symbol_phase: null  # true or false: that of TS 38.211, 5.4; null lets the recording decide
 sample_type: null  # of a bare file: cf32, ci16, ci8 or cu8; null goes by its suffix
 channels: null  # of a bare file, interleaved
 rows: null  # of the array; the channels are ordered by polarisation, row and column
+ssb:
+  spacing: null  # kHz; null tries 15, 30, 120 and 240
 pusch:  # for pilots=pusch, which needs the sionna extra
-  prbs: 4  # centred in the FFT
+  prbs: 4
   first_prb: 0  # of the allocation, from which the DM-RS sequence counts
+  carrier_prbs: null  # with it, first_prb also places the allocation; null centres that
+  first_symbol: 0
+  symbols: null  # null is the rest of the slot
+  mapping_type: A
   spacing: 30  # kHz
   ports: [0]
   cell_id: 1
   slots: null  # their numbers in the frame, in turn; null is all
-  mcs: null  # giving it decodes the blocks, with the next four
+  mcs: null  # giving it decodes the blocks, with the next five; also a list, one for each user
   mcs_table: 1
-  rnti: null  # one for each user; null is 1, 2, ...
+  rv: 0  # a list makes the slots in turn transmissions of one block
+  rnti: null  # one for each user, as 17921 or 0x4601; null is 1, 2, ...
   layers: 1  # ports of each user
   scrambling_id: null  # null is cell_id
   dmrs:  # Sionna's PUSCHDMRSConfig

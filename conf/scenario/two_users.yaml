@@ -13,7 +13,7 @@ scenario:
   polarisations: 1
   interferer_db: null  # a user of a neighbouring cell; 0 is as strong as a served one
   decode: true  # false skips the block errors
-  receiver: null  # Sionna's; iterative is SionnaReceiver
+  receiver: null  # Sionna's; iterative is ours; quick is ours, cheapest estimate first
   slots: null  # consecutive ones in a trial, which the beam estimators track; null is 1
   ptrs_prbs: null  # a tracking pilot (PT-RS) for each user once in so many PRB
   # Real radios. Null is ideal; each user or antenna draws within plus or minus the value.

@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from mimo_torch.channels.tr38901 import ON_CPU, seeded
+from mimo_torch.channels.transport import Format, User, data_symbols, users_of
 from mimo_torch.errors import InputError
+
+_ALWAYS_SENT = 14  # an MCS that Sionna takes on any width
 
 
 class CodedLink(Protocol):
@@ -31,10 +34,21 @@ class CodedLink(Protocol):
 
 
 class Pusch:
-    """5G NR PUSCH at 30 kHz with a user on each DMRS port, through Sionna's ``PUSCHReceiver``."""
+    """5G NR PUSCH at 30 kHz, with a user on each run of ``layers`` DM-RS ports.
+
+    A block that Sionna's transmitter can send is sent by it, so that ``PUSCHReceiver`` decodes it.
+    Any other, and any with ``by_standard``, follows TS 38.212.
+    """
 
     def __init__(
-        self, ports: Sequence[int], prbs: int, mcs: int, additional_positions: int, dmrs_type: int
+        self,
+        ports: Sequence[int],
+        prbs: int,
+        mcs: int,
+        additional_positions: int,
+        dmrs_type: int,
+        layers: int = 1,
+        by_standard: bool = False,
     ) -> None:
         from sionna.phy import nr
 
@@ -50,18 +64,44 @@ class Pusch:
                 config.dmrs.num_cdm_groups_without_data = 1 + dmrs_type
                 config.dmrs.additional_position = additional_positions
                 config.dmrs.dmrs_port_set, config.tb.mcs_index = [port], mcs
+                config.check_config()
                 configs.append(config)
-            self.transmitter = nr.PUSCHTransmitter(configs, **ON_CPU)
         except (ValueError, AssertionError) as error:
             raise InputError(f"this is no valid PUSCH: {error}") from error
-        self.block = config.tb
-        self.dmrs, self.grid = config.dmrs, self.transmitter.resource_grid
-        self._receiver = nr.PUSCHReceiver(self.transmitter, lambda *_: self._estimate, **ON_CPU)
+        self.block, self.dmrs, self._receiver = config.tb.clone(), config.dmrs, None
+        try:
+            self.transmitter = None if by_standard else nr.PUSCHTransmitter(configs, **ON_CPU)
+        except ValueError:  # a rate that needs repetition, or is above 0.95
+            self.transmitter = None
+        if self.transmitter is not None:
+            self.grid, self.users = self.transmitter.resource_grid, users_of(self.transmitter)
+            self._receiver = nr.PUSCHReceiver(self.transmitter, lambda *_: self._estimate, **ON_CPU)
+            return
+        for config in configs:
+            config.tb.mcs_index = _ALWAYS_SENT
+        self.grid = nr.PUSCHTransmitter(configs, **ON_CPU).resource_grid
+        own = Format.standard(int(self.grid.num_data_symbols), prbs, mcs, 1, layers)
+        self.users = [User.of(own, 1 + user, 1) for user in range(len(ports) // layers)]
 
     def transmit(self) -> tuple[Tensor, Tensor]:
-        return self.transmitter(1)
+        if self.transmitter is not None:
+            return self.transmitter(1)
+        from sionna.phy.mapping import BinarySource
+
+        bits = BinarySource(**ON_CPU)([1, len(self.users), self.users[0].format.size])
+        return self.grids(bits[0], 0)[None, :, None], bits
+
+    def grids(self, payloads: Tensor, version: int) -> Tensor:
+        """``[streams, symbols, carriers]`` for ``[users, size]`` and a redundancy version."""
+        sent = sent_on(self.grid)
+        return sent.masked_scatter(sent.isnan(), data_symbols(self.users, payloads, version))
 
     def decode(self, y: Tensor, noise_var: Tensor, cfr: Tensor, error_var: Tensor) -> Tensor:
+        if self._receiver is None:
+            raise InputError(
+                "Sionna's receiver cannot decode this MCS on this width; set "
+                "scenario.receiver=iterative"
+            )
         self._estimate = cfr, error_var
         return self._receiver(y, noise_var)
 

@@ -110,11 +110,13 @@ class DelayLines(NamedTuple):
 
     Attributes:
         models: each user's TDL model, delay spread in seconds, and largest Doppler shift in Hz.
+        is_fastest: each draw has that shift, not one up to it.
     """
 
     models: tuple[tuple[str, float, float], ...]
     panel: tuple[int, int, int]
     frequency: float
+    is_fastest: bool = False
 
     def paths(self, users: int, symbols: int, rate: float) -> tuple[Tensor, Tensor]:
         draws = [_tdl(self, user % len(self.models))(1, symbols, rate) for user in range(users)]
@@ -202,7 +204,8 @@ def _tdl(lines: DelayLines, user: int) -> Any:
 
     model, spread, doppler = lines.models[user]
     fastest, antennas = doppler * SPEED_OF_LIGHT / lines.frequency, math.prod(lines.panel)
-    return TDL(model, spread, lines.frequency, max_speed=fastest, num_rx_ant=antennas, **ON_CPU)
+    speeds = {"min_speed": fastest * lines.is_fastest, "max_speed": fastest}
+    return TDL(model, spread, lines.frequency, **speeds, num_rx_ant=antennas, **ON_CPU)
 
 
 def _one_symbol(

@@ -20,9 +20,8 @@ from mimo_torch.numerics.batches import map_tensors
 from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.inverses import inverted
 from mimo_torch.numerics.statistics import masked_mean
-from mimo_torch.ofdm.bits import soft_bits, soft_bits_of_users, soft_symbols, symbols_of_bits
+from mimo_torch.ofdm.bits import soft_bits_of_users, soft_symbols_of_users, symbols_of_users
 from mimo_torch.ofdm.estimate import Estimate
-from mimo_torch.ofdm.qam import Qam
 from mimo_torch.ofdm.slot import Slot
 
 RESOLUTION = 1e-7  # of single precision
@@ -98,13 +97,15 @@ class Detector:
             mean, (variance / (1 - share)).maximum(_LEAST_PRIOR * last.variance), ici
         )
 
-    def soft_bits(self, qam: Qam, prior: Tensor | None, steps: int) -> Tensor:
+    def soft_bits(self, qam: tuple[int, ...], prior: Tensor | None, steps: int) -> Tensor:
         """``[trials, users, symbols, carriers, bits]``: what ``steps`` add to the ``prior``."""
-        soft = None if prior is None else symbols_of_bits(prior)
+        order = torch.tensor(qam, device=self.pilots.device).expand(len(self.pilots), -1)
+        soft = None if prior is None else symbols_of_users(prior, order)
         now = self.without_prior() if soft is None else self.with_soft_symbols(*soft)
         for _ in range(steps if self.pilots.shape[1] > 1 else 0):
-            now = self.propagate(now, lambda x, variance: soft_symbols(x, variance, qam, prior))
-        return soft_bits(now.equalised, now.variance, qam, prior) * self.is_data[..., None]
+            now = self.propagate(now, lambda x, own: soft_symbols_of_users(x, own, order, prior))
+        llr = soft_bits_of_users(now.equalised, now.variance, order, prior)
+        return llr * self.is_data[..., None]
 
 
 @dataclass(frozen=True)
@@ -163,8 +164,7 @@ def detect(
     def posterior(equalised: Tensor, variance: Tensor) -> Reading:
         variance = variance.clamp(RESOLUTION, 1 / RESOLUTION)
         if slot.prior_bits is not None:
-            qam = Qam(2 ** slot.prior_bits.shape[-1])
-            moments = soft_symbols(equalised, variance, qam, slot.prior_bits)
+            moments = soft_symbols_of_users(equalised, variance, modulation.order, slot.prior_bits)
             return Reading(*moments, torch.ones_like(variance))
         rows = (part.flatten(0, 1) for part in (equalised, variance, slot.is_data))
         reading = read_symbols(*rows, map_tensors(torch.flatten, modulation))  # type: ignore[call-arg,arg-type]

@@ -30,6 +30,7 @@ _LINK = tuple(
 )
 _GROUPS = ("algo", "array", "channel", "trainer", "scenario", "experiment", "case", "size")
 _OF_SAMPLES = ("fft_size", "prefix", "sample_rate", "sample_type", "channels", "rows", "pusch")
+_OF_TUNING = ("centre_frequency", "carrier_frequency", "symbol_phase", "ssb")
 _OF_ONE_SYMBOL = ("variables.pilot_index", "variables.pilot_symbols")
 _OF_GRIDS = ("variables.y", "axes", "sent_axes", "index_base", "unused", "slot_period")
 _TOLD_SPARSITY = ("somp",)  # beside the paper's estimators
@@ -123,15 +124,19 @@ def of_capture(config: Config, is_recording: bool, is_slot: bool) -> Reasons:
         yield (*_OF_GRIDS, *_OF_ONE_SYMBOL), "the input is a recording of samples"
         if config["pilots"] != "pusch":
             yield ["pusch"], "it needs pilots=pusch"
-        if config["pilots"] == "wifi":
-            yield ["fft_size", "prefix"], "pilots=wifi fixes it"
-        if config["pilots"] in ("wifi", "pusch"):
+        if config["pilots"] != "ssb":
+            yield ["ssb"], "it needs pilots=ssb"
+        if config["pilots"] in ("wifi", "lte"):
+            yield ["symbol_phase"], "only 5G has one"
+        if config["pilots"] in ("wifi", "ssb", "lte"):
+            yield ["fft_size", "prefix"], f"pilots={config['pilots']} fixes it"
+        if config["pilots"] in ("wifi", "pusch", "ssb", "lte"):
             yield ["variables.sent"], f"pilots={config['pilots']} makes the pilots"
         if config["pusch"]["mcs"] is None:
-            block = ("mcs_table", "rnti", "layers", "scrambling_id")
+            block = ("mcs_table", "rv", "rnti", "layers", "scrambling_id")
             yield (f"pusch.{key}" for key in block), "nothing is decoded without pusch.mcs"
     else:
-        yield _OF_SAMPLES, "the input holds grids, not samples"
+        yield (*_OF_SAMPLES, *_OF_TUNING), "the input holds grids, not samples"
         if is_slot:
             yield _OF_ONE_SYMBOL, "the input holds slots"
         else:
@@ -168,6 +173,9 @@ def of_problem(config: Config) -> Reasons:
     is_recorded = channel.get("kind") == "recorded"
     if kind == "sounding":
         yield from _of_soundings(config["scenario"])
+        return
+    if kind == "conformance":
+        yield (*_LINK, "array", "channel", "checks", "pictures"), "scenario.row fixes the link"
         return
     if is_recorded:
         yield ["scenario.model", "scenario.delay_spread"], "the channels come from channel.path"

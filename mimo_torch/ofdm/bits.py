@@ -25,13 +25,18 @@ def soft_bits(equalised: Tensor, variance: Tensor, qam: Qam, prior: Tensor | Non
     return (llr if prior is None else llr - prior).clamp(-SUREST, SUREST)
 
 
-def soft_bits_of_users(equalised: Tensor, variance: Tensor, order: Tensor) -> Tensor:
+def soft_bits_of_users(
+    equalised: Tensor, variance: Tensor, order: Tensor, prior: Tensor | None = None
+) -> Tensor:
     """The same for ``[trials, users, ...]``, each of its own ``order``, padded with zeros."""
     orders = order.unique().tolist()
+    if len(orders) == 1:
+        return soft_bits(equalised, variance, Qam(orders[0]), _first(prior, Qam(orders[0])))
     llr = variance.new_zeros(*equalised.shape, Qam(max(orders)).bits)
     for qam in map(Qam, orders):
         own = order == qam.order
-        llr[own] = pad(soft_bits(equalised[own], variance[own], qam), (0, llr.shape[-1] - qam.bits))
+        bits = soft_bits(equalised[own], variance[own], qam, _first(prior, qam, own))
+        llr[own] = pad(bits, (0, llr.shape[-1] - qam.bits))
     return llr
 
 
@@ -43,6 +48,21 @@ def soft_symbols(
     levels = _levels(qam, variance).view(-1, *[1] * (mass.ndim - 1))
     mean = (mass * levels).sum(0)
     return torch.complex(mean[0], mean[1]), (mass * (levels - mean) ** 2).sum((0, 1))
+
+
+def soft_symbols_of_users(
+    equalised: Tensor, variance: Tensor, order: Tensor, prior: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The same for ``[trials, users, ...]``, each of its own ``order``."""
+    qams = list(map(Qam, order.unique().tolist()))
+    if len(qams) == 1:
+        return soft_symbols(equalised, variance, qams[0], _first(prior, qams[0]))
+    mean, spread = torch.zeros_like(equalised), torch.zeros_like(variance)
+    for qam in qams:
+        own = order == qam.order
+        bits = _first(prior, qam, own)
+        mean[own], spread[own] = soft_symbols(equalised[own], variance[own], qam, bits)
+    return mean, spread
 
 
 def symbols_of_bits(bits: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,6 +83,11 @@ def symbols_of_users(bits: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
         own = order == qam.order
         mean[own], variance[own] = symbols_of_bits(bits[own][..., : qam.bits])
     return mean, variance
+
+
+def _first(prior: Tensor | None, qam: Qam, users: Tensor | slice = slice(None)) -> Tensor | None:
+    """The bits that these ``users`` have, of a ``prior`` that is padded for a higher order."""
+    return None if prior is None else prior[users][..., : qam.bits]
 
 
 def _levels(qam: Qam, like: Tensor) -> Tensor:

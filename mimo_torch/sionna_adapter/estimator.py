@@ -10,6 +10,7 @@ from torch import Tensor
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.baselines.oracle import OracleLs
 from mimo_torch.channels.coded_links import sent_with
+from mimo_torch.check.verdict import Verdict
 from mimo_torch.errors import InputError
 from mimo_torch.numerics.precision import isolated
 from mimo_torch.ofdm.estimate import Estimate, with_finite_error
@@ -79,7 +80,7 @@ class SionnaEstimator(BaseChannelEstimator):
             "first_tap": first_tap,
         }
         self._settings["qam"] = AUTO if qam is None else qam
-        self._by_symbols = SymbolOptions(static, sparsity)
+        self.by_symbols = SymbolOptions(static, sparsity)
         self._topology, self._order = layout_of(array)
         self.doubtful: Tensor | None = None
         self.noise_covariance: Tensor | None = None
@@ -99,7 +100,9 @@ class SionnaEstimator(BaseChannelEstimator):
 
         Both are ``[batch, rx, antennas, tx, streams, symbols, effective carriers]``.
         """
-        estimate = self.estimated(*self.observed(y, no), y.shape[:2])
+        estimate, verdict = self.estimator.on_slots(*self.observed(y, no), self.by_symbols)
+        self.take_note(estimate, verdict, y.shape[:2])
+        estimate = with_finite_error(estimate)
         back = self.antenna_order(y).argsort()
 
         def for_sionna(values: Tensor) -> Tensor:
@@ -129,17 +132,14 @@ class SionnaEstimator(BaseChannelEstimator):
         noise_var = spread("no", noise_var, y.shape[:3])[:, :, order]
         return observe_slot(y[:, :, order], sent, noise_var=noise_var, **self._settings), topology
 
-    def estimated(
-        self, slot: Slot, topology: Topology, leading: tuple[int, ...]
-    ) -> Estimate[Tensor]:
+    def take_note(
+        self, estimate: Estimate[Tensor], verdict: Verdict, leading: tuple[int, ...]
+    ) -> None:
         """It warns, and sets the attributes, whose first axes are ``leading``."""
-        estimate, verdict = self.estimator.on_slots(slot, topology, self._by_symbols)
         verdict.warn(stacklevel=1)
-        estimate = with_finite_error(estimate)
         self.doubtful = verdict.doubtful.view(leading)
         if (covariance := estimate.noise_covariance) is not None:
             back = (
                 slice(None) if self._order is None else self._order.argsort().to(covariance.device)
             )
             self.noise_covariance = covariance[:, back][:, :, back].unflatten(0, leading)
-        return estimate

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from mimo_torch.errors import InputError, one_of
 from mimo_torch.numerics.precision import isolated
-from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.registry import ALGORITHMS, Algo
 from mimo_torch.sionna_adapter.decoder import BlockDecoder
 from mimo_torch.sionna_adapter.estimator import SionnaEstimator
-from mimo_torch.sionna_adapter.turbo import decoded, refit_of, with_known_channel
+from mimo_torch.sionna_adapter.turbo import decoded, received, with_known_channel
 
 _PERFECT = "perfect"
 
@@ -27,7 +26,8 @@ class SionnaReceiver(PUSCHReceiver):
         pusch_transmitter: a ``PUSCHTransmitter``.
         algo: one of ``mimo_torch.ALGORITHMS``, or your own, as in ``SionnaEstimator``; or
             ``"perfect"``, and each call then takes ``h``.
-            ``beam_r`` and ``learned_beam_r`` estimate again with what was decoded.
+            ``beam_r`` and its kin run only on slots that fail with the pilots' estimate, and
+            estimate again with what was decoded.
         array: as in ``SionnaEstimator``.
         return_tb_crc_status, stream_management, input_domain, l_min, precision, device: as in
             ``PUSCHReceiver``. Its ``mimo_detector`` and ``tb_decoder`` cannot be replaced.
@@ -83,14 +83,15 @@ class SionnaReceiver(PUSCHReceiver):
             l_min=l_min,
             **placed,
         )
-        self.decoder = BlockDecoder(pusch_transmitter, **placed)
+        self.decoder = BlockDecoder.of_sionna(pusch_transmitter, **placed)
+        self._streams = self.resource_grid.num_tx, self.resource_grid.num_streams_per_tx
         self.is_told = algo == _PERFECT
-        options = {"qam": 2**self.decoder.bits_a_symbol} | options
+        options = {"qam": self.decoder.qam[0]} | options
         self.estimator = SionnaEstimator(
             self.resource_grid, "ls" if self.is_told else algo, array=array, **options, **placed
         )
         served = np.array(self._stream_management.rx_tx_association)
-        if served.shape[1] != self.decoder.streams[0] or (served.sum(0) != 1).any():
+        if served.shape[1] != self._streams[0] or (served.sum(0) != 1).any():
             raise InputError("stream_management must give each transmitter to exactly one receiver")
         self._served_by, self._receivers = served.argmax(0).tolist(), len(served)
         self.doubtful: Tensor | None = None
@@ -105,19 +106,18 @@ class SionnaReceiver(PUSCHReceiver):
             raise InputError(
                 f"y has {y.shape[1]} receivers, and stream_management {self._receivers}"
             )
-        estimate: Estimate[Tensor]
         if self.is_told:
-            estimate, refit = with_known_channel(slot, self._effective(h, y)), None
+            known = with_known_channel(slot, self._effective(h, y))
+            progress = decoded(slot, known, self.decoder, None)
         else:
-            estimate = self.estimator.estimated(slot, topology, y.shape[:2])
-            refit, self.doubtful = (
-                refit_of(self.estimator.estimator, topology),
-                self.estimator.doubtful,
-            )
+            own = self.estimator
+            result = received(slot, topology, self.decoder, own.estimator, own.by_symbols)
+            own.take_note(result.estimate, result.verdict, y.shape[:2])
+            progress, self.doubtful = result.progress, own.doubtful
         # Each receiver decodes the others' users too, in order to cancel them.
         bits, passed = (
             part.unflatten(0, y.shape[:2])[:, self._served_by, range(len(self._served_by))]
-            for part in decoded(slot, estimate, self.decoder, refit)
+            for part in self.decoder.transport_blocks(progress)
         )
         return (bits, passed) if self._return_tb_crc_status else bits
 
@@ -129,7 +129,7 @@ class SionnaReceiver(PUSCHReceiver):
             h = time_to_ofdm_channel(h, self.resource_grid, self._l_min)
         if self._w is not None:
             h = torch.einsum("bratpsk,tpl->bratlsk", h, self._w[:, 0, 0].to(h))
-        if h.ndim != 7 or h.shape[3:5] != self.decoder.streams:
+        if h.ndim != 7 or h.shape[3:5] != self._streams:
             raise InputError(f"h of shape {list(h.shape)} does not have the transmitter's streams")
         h = h.expand(*y.shape[:3], *h.shape[3:5], *y.shape[3:])
         return h.flatten(3, 4).flatten(0, 1)[:, self.estimator.antenna_order(y)].transpose(1, 2)

@@ -2,39 +2,38 @@
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 
-from mimo_torch.errors import InputError, within_limit
-from mimo_torch.waveform.diagnosis import check_prefix, clipped_share, why_nothing
+from mimo_torch.errors import InputError
+from mimo_torch.waveform.diagnosis import (
+    SWAPPED,
+    NothingFound,
+    first_samples,
+    numerology_of,
+    occupied_band,
+)
+from mimo_torch.waveform.found import Demodulated, Found, doubt_of
 from mimo_torch.waveform.frame import Frame
 from mimo_torch.waveform.recording import Recording
-from mimo_torch.waveform.search import Located, aligned, grid_of, slots_in
-
-Array = TypeVar("Array")
+from mimo_torch.waveform.tuning import Tuning
 
 
-@dataclass(frozen=True)
-class Demodulated(Generic[Array]):
-    """The slots of a recording, in order of time.
-
-    Attributes:
-        y: complex64 ``[slots, ..., rows, cols, symbols, carriers]``, ready for ``estimate_slot``.
-        start: int64 ``[slots]``, the first sample of the first prefix, as the first path brings it.
-        frequency_offset: ``[slots]``, in carrier spacings. It is removed from ``y``.
-        turn: int64 ``[slots]``, which entry of the leading axis of ``sent`` each slot is.
-    """
-
-    y: Array
-    start: Array
-    frequency_offset: Array
-    turn: Array
-
-
-def demodulate(iq: Any, sent: Any, *, fft_size: int, prefix: Any) -> Demodulated[Any]:
+def demodulate(
+    iq: Any,
+    sent: Any,
+    *,
+    fft_size: int,
+    prefix: Any,
+    sample_rate: float | None = None,
+    centre_frequency: float | None = None,
+    carrier_frequency: float | None = None,
+    symbol_phase: bool | None = None,
+) -> Demodulated[Any]:
     """Find every slot or packet by its pilots, and cut it into a grid.
 
     Args:
@@ -44,9 +43,13 @@ def demodulate(iq: Any, sent: Any, *, fft_size: int, prefix: Any) -> Demodulated
             leading axis, the slots that take turns; pass ``sent[grids.turn]`` on.
         fft_size: samples of a symbol without its prefix.
         prefix: samples; one number, or one for each symbol.
+        sample_rate, centre_frequency: in Hz; the latter is where the radio was tuned.
+        carrier_frequency: in Hz, of the middle carrier of ``sent``, if that lies elsewhere.
+        symbol_phase: whether the symbols have the phase of TS 38.211, 5.4, as those of every real
+            5G transmitter do. None lets the recording decide, and warns if it cannot.
 
     Raises:
-        InputError: if there is no slot. The message names settings that would fit.
+        InputError: if there is no slot. The message names a setting that finds one, if any.
 
     Example:
         >>> import numpy as np
@@ -69,7 +72,19 @@ def demodulate(iq: Any, sent: Any, *, fft_size: int, prefix: Any) -> Demodulated
     def source(first: int, end: int) -> np.ndarray:
         return _as_numpy(iq[..., first:end]).reshape(antennas, -1)
 
-    grids = demodulated(Recording(source, antennas, iq.shape[-1], frame.fft_size), frame)
+    tuning = Tuning.of(sample_rate, centre_frequency, carrier_frequency)
+    if tuning.carrier and tuning.rate is None:
+        raise InputError("centre_frequency and carrier_frequency need sample_rate")
+    raw = Recording(source, antennas, iq.shape[-1], frame.fft_size)
+    try:
+        found = found_by(frame, tuning, raw)
+    except NothingFound as nothing:
+        raise nothing.explained(_guesses(first_samples(raw, frame), frame, tuning)) from None
+    named = tuning.symbol_phases(tuning.rate and tuning.rate / frame.fft_size)
+    phases = found.symbol_phases(named, symbol_phase)
+    if doubt := doubt_of(phases):
+        warnings.warn(doubt, stacklevel=2)
+    grids = found.demodulated(phases[0].frequency)
     y = grids.y.reshape(-1, *iq.shape[:-1], *grids.y.shape[2:])
     parts = y, grids.start, grids.frequency_offset, grids.turn
     if isinstance(iq, torch.Tensor):
@@ -77,40 +92,27 @@ def demodulate(iq: Any, sent: Any, *, fft_size: int, prefix: Any) -> Demodulated
     return Demodulated(*parts)
 
 
-def demodulated(recording: Recording, frame: Frame) -> Demodulated[np.ndarray]:
-    """With one axis of antennas."""
-    slots = located(recording, frame)
-    check_prefix(recording, frame, slots)
-    shape = len(slots), recording.antennas, *frame.sent.shape[2:]
-    within_limit("samples", math.prod(shape))
-    y = np.empty(shape, np.complex64)
-    for number, slot in enumerate(slots):
-        y[number] = grid_of(recording, slot, frame)
-    return described(y, slots)
+def found_by(frame: Frame, tuning: Tuning, raw: Recording) -> Found:
+    if tuning.shift and tuning.rate:
+        width = np.ptp(frame.bins[frame.is_used]) * tuning.rate / frame.fft_size
+        tuning.check_room(width, "this signal")
+    return Found.of(tuning.retuned(raw), frame).checked()
 
 
-def located(recording: Recording, frame: Frame) -> list[Located]:
-    """At least one slot. It warns of clipped samples."""
-    slots, clipped = [], []
-    for slot in slots_in(recording, frame):
-        slots.append(slot)
-        clipped.append(clipped_share(aligned(recording, slot, 0, frame.length)))
-    if not slots:
-        raise why_nothing(recording, frame)
-    if any(clipped):
-        warnings.warn(
-            f"{np.count_nonzero(clipped)} of {len(slots)} slots have clipped samples, up to "
-            f"{max(clipped):.1%} at one antenna; lower the receiver's gain",
-            stacklevel=4,
-        )
-    return slots
-
-
-def described(y: np.ndarray, slots: list[Located]) -> Demodulated[np.ndarray]:
-    start, turn = (np.array([slot[n] for slot in slots], np.int64) for n in (0, 1))
-    return Demodulated(
-        y, start, np.array([slot.frequency_offset for slot in slots], np.float32), turn
-    )
+def _guesses(
+    samples: np.ndarray, frame: Frame, tuning: Tuning
+) -> Iterator[tuple[str, Callable[[], object]]]:
+    start = Recording.of(samples)
+    yield SWAPPED, partial(found_by, frame, tuning, Recording.of(samples.conj()))
+    if shown := numerology_of(samples):
+        size, prefix = shown
+        words = f"with fft_size={size} and prefix={prefix}"
+        yield words, lambda: found_by(Frame.of(frame.sent, size, prefix), tuning, start)
+    rate, centre = tuning.rate or 1.0, tuning.centre or 0.0
+    shift = rate * occupied_band(samples, frame.fft_size)[0]
+    unit = "Hz" if tuning.rate else "times sample_rate"
+    words = f"with carrier_frequency {shift:+.4g} {unit} from centre_frequency"
+    yield words, partial(found_by, frame, Tuning(rate, centre, centre + shift), start)
 
 
 def _as_numpy(values: Any) -> np.ndarray:

@@ -30,14 +30,18 @@ class Pilots(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """``sent [turns, users, symbols, carriers]`` has the slots that take turns."""
+    """``sent [turns, users, symbols, carriers]`` has the slots that take turns.
+
+    Its middle carrier lies on the bin ``centre``.
+    """
 
     sent: np.ndarray
     fft_size: int
     prefix: np.ndarray
+    centre: int = 0
 
     @classmethod
-    def of(cls, sent: np.ndarray, fft_size: Any, prefix: Any) -> Self:
+    def of(cls, sent: np.ndarray, fft_size: Any, prefix: Any, centre: int = 0) -> Self:
         if sent.ndim not in (3, 4) or not sent.size or sent.dtype.kind not in "fciu":
             raise InputError(
                 "sent must be numbers of shape [users, symbols, carriers], or that after an axis "
@@ -49,6 +53,8 @@ class Frame:
         )
         if sent.shape[-1] > size:
             raise InputError(f"sent has {sent.shape[-1]} carriers, more than fft_size={size}")
+        if centre and 2 * abs(centre) + sent.shape[-1] > size:
+            raise InputError(f"the allocation lies outside the {size} carriers that were recorded")
         if np.isinf(sent).any() or not (np.nan_to_num(sent) != 0).any((1, 2, 3)).all():
             raise InputError("every slot of sent needs pilots to be found by, all of them finite")
         lengths = [whole("prefix", each, 0, size) for each in np.ravel(prefix).tolist()]
@@ -57,7 +63,7 @@ class Frame:
                 f"prefix must be one number, or one for each of the {sent.shape[2]} symbols, not "
                 f"{len(lengths)}"
             )
-        return cls(sent.astype(np.complex64), size, np.broadcast_to(lengths, sent.shape[2]))
+        return cls(sent.astype(np.complex64), size, np.broadcast_to(lengths, sent.shape[2]), centre)
 
     @cached_property
     def bodies(self) -> np.ndarray:
@@ -74,9 +80,19 @@ class Frame:
         return int(min(self.prefix[self.prefix > 0], default=0))
 
     @cached_property
+    def symbol_time(self) -> float:
+        """With the mean prefix, in FFT sizes."""
+        return 1 + float(self.prefix.mean()) / self.fft_size
+
+    @cached_property
+    def is_like_5g(self) -> bool:
+        """By its prefix."""
+        return len(self.prefix) > 1 and abs(self.guard - 9 * self.fft_size / 128) < 1
+
+    @cached_property
     def bins(self) -> np.ndarray:
         """``[carriers]``, from the centre of the FFT."""
-        return np.arange(self.sent.shape[-1]) - self.sent.shape[-1] // 2
+        return np.arange(self.sent.shape[-1]) - self.sent.shape[-1] // 2 + self.centre
 
     @cached_property
     def is_used(self) -> np.ndarray:
@@ -102,3 +118,12 @@ class Frame:
         near = [own[abs(own - own[len(own) // 2]) <= WIDEST // 2] for own in every]
         carriers = np.stack([own[: min(map(len, near))] for own in near])
         return Pilots(user, symbols, self.bins[carriers], known[symbols[:, None], carriers])
+
+
+def nr_prefix(fft_size: int, spacing: int) -> list[int]:
+    """The normal prefix of TS 38.211, 5.3.1, which is longer twice in a millisecond.
+
+    From 60 kHz on, few slots have the long one, and the search finds those a little later.
+    """
+    longer = {15: (0, 7), 30: (0,)}.get(spacing, ())
+    return [round((144 + 16 * spacing / 15 * (n in longer)) * fft_size / 2048) for n in range(14)]

@@ -1,12 +1,11 @@
-"""A slot's carrier offset, in spacings: ever finer readings, each unwrapped by those before."""
+"""A slot's carrier offset, in spacings, as its prefixes show it."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from mimo_torch.waveform.frame import Frame, Pilots
+from mimo_torch.waveform.frame import Frame
 from mimo_torch.waveform.recording import power
 
 _AGREES = 3.5  # deviations; a reading further off shows a step of the phase, not an offset
@@ -56,19 +55,3 @@ def by_prefixes(offset: Offset, samples: np.ndarray, frame: Frame) -> Offset:
         return offset.refined(early, late, 1, in_band.mean())
 
     return min(by_last(1), by_last(2), key=lambda reading: reading.variance)
-
-
-def by_pilots(offset: Offset, grid: np.ndarray, frame: Frame, users: list[Pilots]) -> Offset:
-    """``grid [antennas, symbols, carriers]`` has the ``offset``'s mean removed already."""
-    pairs: dict[int, list[np.ndarray]] = {}
-    for own in users:
-        products = grid[:, own.symbols[:, None], own.bins - frame.bins[0]] * own.values.conj()
-        for early, late in pairwise(range(len(own.symbols))):
-            if (own.bins[early] == own.bins[late]).all():
-                lag = frame.bodies[own.symbols[late]] - frame.bodies[own.symbols[early]]
-                pairs.setdefault(lag, []).append(products[:, [early, late]].swapaxes(0, 1))
-    rest = Offset(0.0, offset.variance)
-    for lag in sorted(pairs):
-        first, second = np.concatenate(pairs[lag], -1)
-        rest = rest.refined(first, second, lag / frame.fft_size)
-    return Offset(offset.mean + rest.mean, rest.variance)

@@ -14,15 +14,34 @@ _LEAST_DC = 0.25  # of the power on one carrier; pilots that lie there have a me
 
 
 class Recording:
-    """``source(first, end)`` gives complex ``[antennas, end - first]``, within ``length``."""
+    """``source(first, end)`` gives complex ``[antennas, end - first]``, within ``length``.
+
+    An ``fft_size`` of None leaves the DC in.
+    """
+
+    ratio = 1.0  # samples for each of the radio's own
 
     def __init__(
-        self, source: Callable[[int, int], np.ndarray], antennas: int, length: int, fft_size: int
+        self,
+        source: Callable[[int, int], np.ndarray],
+        antennas: int,
+        length: int,
+        fft_size: int | None,
     ) -> None:
         self.source, self.antennas, self.length, self._period = source, antennas, length, fft_size
         blocks = max(1, length // max(_BLOCK // antennas, _LEAST_BLOCK))
         self._size = -(-length // blocks)
         self._blocks: dict[int, np.ndarray] = {}
+
+    @staticmethod
+    def of(samples: np.ndarray) -> "Recording":
+        """Of ``[antennas, samples]`` whose DC is gone."""
+        return Recording(lambda a, b: samples[:, a:b], len(samples), samples.shape[1], None)
+
+    @property
+    def raw(self) -> "Recording":
+        """As the radio took it."""
+        return self
 
     def read(self, first: int, end: int) -> np.ndarray:
         """complex64 ``[antennas, end - first]``, with zeros beyond the recording."""
@@ -46,8 +65,8 @@ class Recording:
 
     def _dc(self, block: np.ndarray) -> np.ndarray:
         """``[antennas, 1]``; 0 where the signal itself could have that mean."""
-        count = block.shape[1] // self._period
-        if count < 2:
+        count = block.shape[1] // (self._period or block.shape[1])
+        if count < 2 or not self._period:
             return np.zeros((len(block), 1), block.dtype)
         means = block[:, : count * self._period].reshape(len(block), count, -1).mean(-1)
         means = means.astype(complex)

@@ -57,8 +57,8 @@ class Scan:
             for pattern in frame.pilots
         ]
 
-    def candidates(self, recording: Recording, first: int, end: int) -> list[Candidate]:
-        """Those that start from about ``first`` to ``end``, the best first."""
+    def scores(self, recording: Recording, first: int, end: int) -> np.ndarray:
+        """``[turns, offsets, steps]`` from ``first`` to ``end``. Noise seldom reaches 1."""
         size, hop = self.frame.fft_size, (_SPAN - 1) * self.frame.fft_size
         blocks = -(-(end - first + self.frame.length) // hop)
         samples = of_unit_size(recording.read(first, first + blocks * hop + size))
@@ -68,6 +68,11 @@ class Scan:
             self._add(scores, scipy.fft.fft(sliding_window_view(antenna, _SPAN * size)[::hop]))
         terms = np.array([len(pattern) for pattern in self._filters]) * samples.any(-1).sum()
         scores /= gammainccinv(terms.clip(1), _FALSE_ALARMS)[:, None, None].astype(np.float32)
+        return scores
+
+    def candidates(self, recording: Recording, first: int, end: int) -> list[Candidate]:
+        """Those that start from about ``first`` to ``end``, the best first."""
+        scores, size = self.scores(recording, first, end), self.frame.fft_size
         best = scores.max((0, 1))
         peaks = np.flatnonzero((best > 1) & (best == maximum_filter1d(best, 2 * self.width + 1)))
         kept = []

@@ -8,10 +8,12 @@ import scipy.fft
 
 from mimo_torch.waveform.evidence import evidence, needed_evidence
 from mimo_torch.waveform.frame import Frame
-from mimo_torch.waveform.offset import Offset, by_pilots, by_prefixes
+from mimo_torch.waveform.offset import Offset, by_prefixes
 from mimo_torch.waveform.recording import Recording, of_unit_size
+from mimo_torch.waveform.rotation import rest_of_offset, rotations
 from mimo_torch.waveform.scan import Candidate, Scan
 from mimo_torch.waveform.timing import Correlator, timing_of
+from mimo_torch.waveform.tuning import turning
 
 _PIECE, _PIECE_VALUES = 2**17, 2**21  # samples that are scanned at once, and with all antennas
 _SCAN_DEVIATION = 0.2  # of a candidate's offset, in spacings
@@ -19,13 +21,19 @@ _MOST_MISSES = 3  # candidates within a slot's length that are examined in vain
 
 
 class Located(NamedTuple):
-    """``early`` and ``shifts`` are those of a ``Timing``."""
+    """``early`` and ``shifts`` are those of a ``Timing``.
+
+    The search takes the offset, and its ``variance``, from the prefixes alone. ``symbol_phase`` is
+    the frequency whose phase is to be taken off the symbols.
+    """
 
     start: int
     turn: int
     frequency_offset: float
     early: int
     shifts: np.ndarray
+    variance: float = _SCAN_DEVIATION**2
+    symbol_phase: float = 0.0
 
 
 def slots_in(recording: Recording, frame: Frame) -> Iterator[Located]:
@@ -61,10 +69,31 @@ def grid_of(recording: Recording, slot: Located, frame: Frame) -> np.ndarray:
     size, opening = frame.fft_size, frame.bodies - slot.early
     samples = aligned(recording, slot, opening[0], opening[-1] + size)
     windows = np.stack([samples[:, at : at + size] for at in opening - opening[0]], 1)
-    windows *= _turning(-slot.frequency_offset / size, np.arange(size))
+    windows *= turning(-slot.frequency_offset / size, np.arange(size))
     grid = scipy.fft.fft(windows, norm="ortho", overwrite_x=True)[..., frame.bins]
-    common = _turning(-slot.frequency_offset / size, opening)[:, None]
-    return grid * (common * _turning(slot.early / size, frame.bins))
+    common = turning(-slot.frequency_offset / size, opening)[:, None]
+    common *= turning(slot.symbol_phase / size, frame.bodies)[:, None]
+    return grid * (common * turning(slot.early / size, frame.bins))
+
+
+def unit_grid(recording: Recording, slot: Located, frame: Frame) -> np.ndarray:
+    """The same, with each antenna of about unit size."""
+    grid = grid_of(recording, slot, frame)
+    return of_unit_size(np.ascontiguousarray(grid).reshape(len(grid), -1)).reshape(grid.shape)
+
+
+def with_coarse_offset(recording: Recording, slot: Located, frame: Frame) -> Located:
+    samples = of_unit_size(aligned(recording, slot, 0, frame.length))
+    offset = by_prefixes(Offset(slot.frequency_offset, _SCAN_DEVIATION**2), samples, frame)
+    return slot._replace(frequency_offset=offset.mean, variance=offset.variance)
+
+
+def with_fine_offset(
+    recording: Recording, slot: Located, frame: Frame, symbol_phase: float = 0.0
+) -> Located:
+    readings = rotations(unit_grid(recording, slot, frame), frame, slot.turn)
+    offset = slot.frequency_offset + rest_of_offset(readings, slot.variance, symbol_phase)
+    return slot._replace(frequency_offset=offset, symbol_phase=symbol_phase)
 
 
 class _Examiner:
@@ -77,18 +106,13 @@ class _Examiner:
         recording, frame, (start, turn, coarse) = self.recording, self.frame, candidate
         reach, users = self.correlator.reach, frame.pilots[turn]
         samples = of_unit_size(recording.read(start - reach, start + frame.length + reach))
-        samples *= _turning(-coarse / frame.fft_size, np.arange(samples.shape[1]))
+        samples *= turning(-coarse / frame.fft_size, np.arange(samples.shape[1]))
         terms = sum(len(own.symbols) for own in users)
         timing = timing_of(self.correlator.profiles(samples, reach, turn), terms, frame.guard)
         slot = Located(start + timing.delay, turn, coarse, timing.early, timing.shifts)
-
-        samples = of_unit_size(aligned(recording, slot, 0, frame.length))
-        offset = by_prefixes(Offset(coarse, _SCAN_DEVIATION**2), samples, frame)
-        grid = grid_of(recording, slot._replace(frequency_offset=offset.mean), frame)
-        grid = of_unit_size(np.ascontiguousarray(grid).reshape(len(grid), -1)).reshape(grid.shape)
-        if evidence(grid, frame, users) < self.needed:
-            return None
-        return slot._replace(frequency_offset=by_pilots(offset, grid, frame, users).mean)
+        slot = with_coarse_offset(recording, slot, frame)
+        is_there = evidence(unit_grid(recording, slot, frame), frame, users) >= self.needed
+        return slot if is_there else None
 
 
 def _apart(candidates: list[Candidate], examine: _Examiner, frame: Frame) -> list[Located]:
@@ -122,8 +146,3 @@ def _followed(located: list[Located], examine: _Examiner, frame: Frame) -> Itera
         if last is None or abs(last.start - start) > frame.fft_size // 4:
             return
         yield last
-
-
-def _turning(rate: float, places: np.ndarray) -> np.ndarray:
-    angle = (2 * np.pi * (rate * places % 1)).astype(np.float32)
-    return np.cos(angle) + 1j * np.sin(angle)

@@ -69,7 +69,7 @@ def test_each_packet_is_cut_to_its_length():
     wave = np.concatenate([np.pad(samples, 200) for samples, _ in packets])
     iq = wave * np.exp(0.02j * np.arange(len(wave))) + 0.01 * gauss(rng(0), len(wave))
     with pytest.warns(UserWarning, match="1 of 5 packets"):
-        found, sent = wifi_packets(Recording(lambda a, b: iq[None, a:b], 1, len(iq), 64))
+        found, sent = wifi_packets(Recording.of(iq[None]))[:2]
     assert_allclose(found.frequency_offset, [0.02 * 64 / (2 * np.pi)] * 4, atol=2e-3)
     for y, known, (_, grid) in zip(found.y[:, 0], sent[:, 0], packets, strict=False):
         assert np.flatnonzero(known.any(1))[-1] == len(grid) - 1

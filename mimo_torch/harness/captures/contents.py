@@ -1,7 +1,7 @@
 """Find the received symbols, the pilots and the settings in a user's file."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,15 +22,18 @@ class Timebase(NamedTuple):
 
     Attributes:
         start, frequency_offset: ``[trials]``, as from ``demodulate``.
+        time: ``[trials]``, in symbols, with the gaps between captures.
+        tuning: ``[trials]``, the radio's frequency, or 0.
         symbol_time: with its prefix, over the FFT's.
         spacing: of the carriers, in hertz, if the sample rate is known.
     """
 
     start: np.ndarray
     frequency_offset: np.ndarray
+    time: np.ndarray
+    tuning: np.ndarray
     symbol_time: float
     spacing: float | None
-    fft_size: int
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Capture:
         pilots: ``pilot_index``, counted from 0, and ``pilot_symbols``; or ``sent`` for slots.
         noise_var: shaped like ``y`` without its grid, or None.
         settings: those of ``num_taps``, ``first_tap``, ``qam`` and ``sparsity`` that are given.
+        is_heard, is_decided, facts: of a recording, as in a ``Signal``.
+        notes: lines for the user.
     """
 
     y: np.ndarray
@@ -50,6 +55,20 @@ class Capture:
     settings: dict[str, Any]
     layout: Layout
     timebase: Timebase | None = None
+    is_heard: np.ndarray | None = None
+    is_decided: np.ndarray | None = None
+    facts: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def first(self, trials: int) -> "Capture":
+        """For a trial run: only what the estimate needs is cut."""
+        return replace(self, y=self.y[:trials], pilots=tuple(x[:trials] for x in self.pilots))
+
+    def heard(self, trials: slice) -> np.ndarray:
+        """``y`` without the elements of other signals."""
+        if self.is_heard is None:
+            return self.y[trials]
+        return self.y[trials] * self.is_heard[: len(self.y)][trials, None, None, None]
 
     @property
     def is_slot(self) -> bool:
@@ -98,6 +117,7 @@ def read_capture(file: ArrayFile, config: dict[str, Any]) -> Capture:
     if axes is None and is_slot and (has_references(file) or name in file.named("rxgrid")):
         axes = _TOOLBOX_AXES[: max(2, len(file.variables[name].shape))]
     y, layout = read_grid(file, name, axes, "axes", fewest, usual)
+    print(f"The received grid is the variable {name}")
     pilots = (
         (read_sent(file, name, y, layout, config),)
         if is_slot

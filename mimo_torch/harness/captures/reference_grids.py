@@ -4,24 +4,49 @@ import numpy as np
 
 from mimo_torch.errors import InputError, within_limit
 
-_BLOCK = 12  # carriers
+_BLOCK, _SLOT = 12, 14  # carriers, and symbols
 _HEARD = 0.25  # of the power that the pilots promise for the data
 _AS_FULL = 0.7  # of the power on symbols without pilots
 
 
 def from_indices(
-    indices: np.ndarray, values: np.ndarray, symbols: int, carriers: int
+    indices: np.ndarray, values: np.ndarray, slots: int, symbols: int, carriers: int
 ) -> np.ndarray:
-    """``[ports, symbols, carriers]``; the linear ``indices`` count its transpose from 1."""
-    if indices.size != values.size or not indices.size:
+    """``[slots or 1, ports, symbols, carriers]``; linear ``indices`` count a transpose from 1.
+
+    Ports lie in different planes. So where the indices fall short of the values, or columns share
+    a plane, the last axis is the slots: of the file, or side by side in one long grid.
+    """
+    if not indices.size or not values.size or values.size % indices.size:
         raise InputError(f"refInd has {indices.size} entries, and refSym {values.size}")
     if indices.dtype.kind == "c" or not ((indices % 1 == 0) & (indices >= 1)).all():
         raise InputError("refInd must hold linear indices: whole numbers from 1")
-    ports = -(-int(indices.max()) // (symbols * carriers))
+    places, count = indices.astype(np.int64).squeeze() - 1, values.size // indices.size
+    if count == 1 and places.ndim > 1:
+        count = places.shape[-1] if _columns_are_slots(places, slots, symbols, carriers) else 1
+    is_frame = slots == 1 and count > 1 and symbols == count * _SLOT
+    if count not in (1, slots) and not is_frame:
+        raise InputError(
+            f"refSym {list(values.shape)} has the pilots of {count} slots, but the grid holds "
+            f"{slots} of {symbols} symbols"
+        )
+    plane = carriers * (_SLOT if is_frame else symbols)
+    ports = int(places.max()) // plane + 1
     within_limit("users", ports)
-    grid = np.zeros(ports * symbols * carriers, complex)
-    grid[indices.ravel("F").astype(np.int64) - 1] = values.ravel("F")
-    return grid.reshape(ports, symbols, carriers)
+    each = np.resize(places.ravel("F"), values.size).reshape(count, -1)
+    if (np.diff(np.sort(each)) == 0).any():
+        raise InputError("refInd names an element twice; give each slot a column, or save refGrid")
+    flat = np.zeros((count, ports * plane), complex)
+    np.put_along_axis(flat, each, values.ravel("F").reshape(count, -1), 1)
+    grid = flat.reshape(count, ports, -1, carriers)
+    return grid.swapaxes(0, 1).reshape(1, ports, symbols, carriers) if is_frame else grid
+
+
+def _columns_are_slots(places: np.ndarray, slots: int, symbols: int, carriers: int) -> bool:
+    columns = places.reshape(-1, places.shape[-1])
+    if len(np.unique(columns)) < columns.size:
+        return True
+    return columns.shape[1] == slots and not np.ptp(columns.min(0) // (symbols * carriers))
 
 
 def with_data_marked(sent: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -10,12 +10,13 @@ from mimo_torch.harness.captures.reference_grids import from_indices, with_data_
 from mimo_torch.harness.files.layout import Layout, parsed_axes
 from mimo_torch.harness.files.reading import ArrayFile
 
+_REFERENCES = {"refind": "refsym", "dmrsindices": "dmrssymbols", "dmrsind": "dmrssym"}
 _AXES = ("trial", "user", "symbol", "carrier")
 
 
 def has_references(file: ArrayFile) -> bool:
     """Under the names of MATLAB's 5G Toolbox."""
-    return bool(file.named("refgrid") or file.named("refind"))
+    return bool(file.named("refgrid") or any(map(file.named, _REFERENCES)))
 
 
 def read_sent(
@@ -25,12 +26,14 @@ def read_sent(
     chosen = config["variables"]["sent"]
     usual = next((name for name in ("sent", "refgrid") if file.named(name)), None)
     if chosen is None and usual is None:
-        names = (file.find(None, role, None, beside=beside) for role in ("refind", "refsym"))
-        indices, values = map(file.load, names)
-        sent = from_indices(indices, values, *y.shape[-2:])[None]
+        roles = next(pair for pair in _REFERENCES.items() if file.named(pair[0]))
+        names = [file.find(None, role, None, beside=beside) for role in roles]
+        name, (indices, values) = " and ".join(names), map(file.load, names)
+        sent = from_indices(indices, values, len(y), *y.shape[-2:])
     else:
         name = file.find(chosen, usual or "sent", "variables.sent", beside=beside)
         sent = _arranged(file, name, layout, config["sent_axes"])
+    print(f"What was sent is taken from {name}")
     sent = np.broadcast_to(sent, (len(y), *sent.shape[1:]))
     if np.isnan(sent[0]).any() or np.isnan(sent).any():
         return sent

@@ -39,9 +39,9 @@ def estimate_sounding_file(
     content = {k: x.reshape((*soundings.leading, *x.shape[1:])) for k, x in arrays.items()}
     axes = ",".join(["trial"] * len(soundings.leading) + ["receiver", "transmitter", "carrier"])
     content |= {"format_version": FORMAT_VERSION, "algo": algo_name(config["algo"]), "axes": axes}
-    write_arrays(target, content, config["mat_version"])
     with atomically(picture) as partial:
         picture_of_paths(result).savefig(partial, format="png")
+        write_arrays(target, content, config["mat_version"])
     print(f"{content['algo']}: {_summary(soundings, result)}")
     print(f"Wrote {target} and {picture}")
 

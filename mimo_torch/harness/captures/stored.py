@@ -14,7 +14,16 @@ PREFIX, PATHS = "report_", "path_"  # before the fields of the report, and of th
 
 _OF_ANTENNAS = {"noise_var", f"{PREFIX}antenna_gain"}
 _SETTINGS = ("first_tap", "num_taps", "qam")
-_OF_TRIALS = {"symbols", "llr", "bits", "crc", "doubtful", "noise_covariance", *_SETTINGS}
+_OF_TRIALS = {
+    "symbols",
+    "llr",
+    "bits",
+    "crc",
+    "block_size",
+    "doubtful",
+    "noise_covariance",
+    *_SETTINGS,
+}
 _OF_TRIALS |= {PREFIX + field.name for field in fields(Report)}
 _OF_TRIALS |= {PATHS + field.name for field in fields(Paths)}
 
@@ -23,7 +32,9 @@ def on_timebase(estimated: dict[str, np.ndarray], timebase: Timebase) -> dict[st
     """With the report's frequencies by the recording's own prefix, and its whole offset."""
     offset, spread = (f"{PREFIX}{name}" for name in ("frequency_offset", "doppler_spread"))
     scale = SYMBOL_TIME / timebase.symbol_time
-    whole = estimated[offset] * scale + timebase.frequency_offset[:, None]
+    # Where the estimator cannot follow the phase, the offset is the front end's alone.
+    rest = np.where(estimated[f"{PREFIX}present"], np.nan_to_num(estimated[offset]), np.nan)
+    whole = rest * scale + timebase.frequency_offset[:, None]
     return estimated | {offset: whole, spread: estimated[spread] * scale}
 
 
@@ -51,5 +62,6 @@ def as_variables(capture: Capture, estimated: dict[str, np.ndarray]) -> dict[str
     if (timebase := capture.timebase) is not None:
         content |= {"y": layout.restore(capture.y), "sent": capture.pilots[0]}
         content |= {"start": timebase.start, "frequency_offset": timebase.frequency_offset}
+        content |= capture.facts
     axes = *layout.names[:place], *["user"] * len(users), *layout.names[place:]
     return content | {"axes": ",".join(axes)}

@@ -14,6 +14,7 @@ from mimo_torch.harness.reports.pictures import delay_profile
 from mimo_torch.ofdm.paths import Paths
 from mimo_torch.ofdm.report import SYMBOL_TIME
 
+_MOST_ROWS = 50
 _SAMPLES, _SPACINGS = "samples", "spacings"
 _COLUMNS = {
     "snr_db": ("SNR", "dB"),
@@ -27,9 +28,17 @@ _COLUMNS = {
 
 def summary(capture: Capture, estimated: dict[str, np.ndarray]) -> str:
     lines = [_sizes(capture, estimated), _settings_line(estimated)]
-    if capture.is_slot:
+    if (timebase := capture.timebase) is not None and capture.notes:
+        offset = np.median(timebase.frequency_offset) * (timebase.spacing or np.nan)
+        lines += [*capture.notes, f"Carrier offset: {offset:+.0f} Hz in the median"]
+    if "rate_mbps" in capture.facts:
+        lines.append(_packet_table(capture, estimated))
+    elif capture.is_slot:
         lines.append(_report_table(estimated, capture.timebase and capture.timebase.spacing))
-    number = _shown_slot(capture) if capture.is_slot else 0
+    if capture.is_slot and capture.y[0, ..., 0, 0].size > 1:
+        levels = _antenna_levels(capture, estimated)
+        lines.append(f"Antenna gains: {levels.min():+.1f} to {levels.max():+.1f} dB")
+    number = _shown_slot(capture, estimated) if capture.is_slot else 0
     for user, paths in enumerate(_paths_of(estimated, number)):
         spacing = capture.timebase and capture.timebase.spacing
         unit = ("ns", 1e9 / spacing / capture.y.shape[-1]) if spacing else (_SAMPLES, 1.0)
@@ -41,7 +50,7 @@ def summary(capture: Capture, estimated: dict[str, np.ndarray]) -> str:
 
 
 def picture_of(capture: Capture, estimated: dict[str, np.ndarray], carrier_order: str) -> Figure:
-    """Of slots, the one with the most data; of single symbols, the mean delay profile."""
+    """Of slots, a typical one; of single symbols, the mean delay profile."""
     if not capture.is_slot:
         figure = delay_profile(*_tap_power(estimated))
         for paths in _paths_of(estimated, 0):
@@ -49,28 +58,73 @@ def picture_of(capture: Capture, estimated: dict[str, np.ndarray], carrier_order
                 figure.axes[0].axvline(delay, color="C3", linewidth=0.8)
         return figure
     sent, timebase = capture.pilots[0], capture.timebase
-    number = _shown_slot(capture)
+    number = _shown_slot(capture, estimated)
     users, grid = sent.shape[1], sent.shape[2:]
+    sent, orders = sent[number], estimated["qam"][number]
+    if capture.is_decided is not None and capture.is_decided[number].any():
+        sent, orders = np.where(capture.is_decided[number], np.nan, sent), np.full_like(orders, 2)
     parts = (
         capture.y[number].reshape(-1, *grid),
-        sent[number],
+        sent,
         estimated["cfr"][number].reshape(users, -1, *grid),
     )
     y, sent, cfr = (np.fft.fftshift(x, -1) if carrier_order == "fft" else x for x in parts)
     directed = ~np.isnan(estimated[f"{PREFIX}direction"][number])
     spacing, period = (timebase.spacing, timebase.symbol_time) if timebase else (None, SYMBOL_TIME)
-    shown = Shown(
-        y, sent, cfr, estimated["qam"][number], directed, capture.y.shape[3], spacing, period
-    )
+    shown = Shown(y, sent, cfr, orders, directed, capture.y.shape[3], spacing, period)
     verdict = ": doubtful" * bool(estimated["doubtful"][number])
     return overview(
-        shown._replace(paths=_paths_of(estimated, number)),
+        shown._replace(
+            paths=_paths_of(estimated, number), gains_db=_antenna_levels(capture, estimated)
+        ),
         f"Slot {number} of {len(capture.y)}{verdict}",
     )
 
 
-def _shown_slot(capture: Capture) -> int:
-    return int(np.isnan(capture.pilots[0]).sum((1, 2, 3)).argmax())
+def _shown_slot(capture: Capture, estimated: dict[str, np.ndarray]) -> int:
+    """Among those of the usual length or more, the one of median SNR."""
+    data = np.isnan(capture.pilots[0]) | (
+        False if capture.is_decided is None else capture.is_decided
+    )
+    counts = data.sum((1, 2, 3))
+    usual = np.flatnonzero(counts >= np.quantile(counts, 0.5, method="higher"))
+    levels = np.nan_to_num(estimated[f"{PREFIX}snr_db"][usual], nan=-100).mean(1)
+    return int(usual[levels.argsort(kind="stable")[len(usual) // 2]])
+
+
+def _antenna_levels(capture: Capture, estimated: dict[str, np.ndarray]) -> np.ndarray:
+    """``[antennas]``: the power of their channels over the mean, in dB."""
+    sent, some = capture.pilots[0], slice(None, None, -(-len(capture.y) // _MOST_ROWS))
+    cfr = estimated["cfr"][some]
+    cfr = cfr.reshape(*cfr.shape[:2], -1, *cfr.shape[-2:])
+    levels = (np.square(abs(cfr), dtype=float) * (sent[some] != 0)[:, :, None]).sum((0, 1, 3, 4))
+    return 10 * np.log10(np.maximum(levels / max(levels.mean(), 1e-300), 1e-10))
+
+
+def _packet_table(capture: Capture, estimated: dict[str, np.ndarray]) -> str:
+    """A median would mix the transmitters."""
+    timebase, count = capture.timebase, len(capture.y)
+    assert timebase is not None and timebase.spacing is not None
+    columns = {
+        ("packet", ""): np.arange(count),
+        ("start", "sample"): timebase.start,
+        ("rate", "Mb/s"): capture.facts["rate_mbps"],
+        ("length", "bytes"): capture.facts["length_bytes"],
+        ("SNR", "dB"): estimated[f"{PREFIX}snr_db"][:, 0],
+        ("offset", "Hz"): estimated[f"{PREFIX}frequency_offset"][:, 0] * timebase.spacing,
+        ("spread", "ns"): estimated[f"{PREFIX}delay_spread"][:, 0]
+        * 1e9
+        / timebase.spacing
+        / capture.y.shape[-1],
+    }
+    table = _table(
+        [[*head, *map(_figure, values[:_MOST_ROWS])] for head, values in columns.items()]
+    )
+    return table + f"\nThe output has all {count} packets" * (count > _MOST_ROWS)
+
+
+def _table(columns: list[list[str]]) -> str:
+    return "\n".join("".join(cell.rjust(10) for cell in row) for row in zip(*columns, strict=True))
 
 
 def _paths_of(estimated: dict[str, np.ndarray], trial: int) -> list[Paths[np.ndarray]]:
@@ -99,10 +153,7 @@ def _report_table(estimated: dict[str, np.ndarray], spacing: float | None) -> st
         columns.append(
             [title, unit, *(_figure(x * scale) for x in _median(estimated[PREFIX + name]))]
         )
-    rows = ["".join(cell.rjust(10) for cell in row) for row in zip(*columns, strict=True)]
-    size = _median(np.abs(estimated[f"{PREFIX}antenna_gain"]))
-    low, high = 20 * np.log10(np.maximum([size.min(), size.max()], 1e-5))
-    return "\n".join(rows + [f"Antenna gains: {low:+.1f} to {high:+.1f} dB"] * (len(size) > 1))
+    return _table(columns)
 
 
 def _median(values: np.ndarray) -> np.ndarray:

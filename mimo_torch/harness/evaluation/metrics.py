@@ -14,6 +14,8 @@ from mimo_torch.ofdm.estimate import Estimate
 SUCCESS_NMSE = 0.1  # the paper's -10 dB
 OF_SLOT = "nmse_of_slot_"  # and its number, from 1
 OF_USER = "nmse_of_user_"  # and its number, from 0
+SHARE = 0.7  # of the highest throughput, which TS 38.104 asks for
+_LEAST_SLOPE = 0.02  # of the throughput, for each dB
 _RESAMPLES = 2000
 _Z_95 = 1.959964
 
@@ -83,6 +85,8 @@ def summarise(records: dict[str, np.ndarray]) -> dict[str, float]:
         summary |= {"user_nmse_median_db": float(middle), "user_nmse_p90_db": float(poor)}
     if "bler" in records:
         summary |= _wilson("bler", float(records["bler"].mean()), _independent_blocks(records))
+    if "delivered" in records:
+        summary |= _throughput(records)
     if "nmse_alone" in records:
         gain = paired_gain(records["nmse_alone"], nmse, weight)
         summary |= {f"tracking_{name}": value for name, value in gain.items()}
@@ -103,6 +107,25 @@ def weights(records: dict[str, np.ndarray]) -> np.ndarray:
     """Each trial's in the NMSE: symbols count alike, and slots by their channels' energy."""
     energy = records.get("energy", np.ones_like(records["nmse"]))
     return energy / energy.mean()
+
+
+def _throughput(records: dict[str, np.ndarray]) -> dict[str, float]:
+    """From two SNRs, the one at which a line through their throughputs reaches ``SHARE``."""
+
+    def shares(end: str) -> np.ndarray:
+        """Of the trials, and then of each resample."""
+        delivered, slots = (records[name + end] for name in ("delivered", "slots"))
+        return np.append(delivered.sum() / slots.sum(), _resampled_means(delivered / slots, slots))
+
+    required, above = {"required_snr_db": float(records["required_snr_db"][0])}, shares("")
+    if "snr_db_below" not in records:
+        return required | _with_interval("throughput", above[0], above[1:])
+    below, low, high = shares("_below"), records["snr_db_below"][0], records["snr_db"][0]
+    slope = np.maximum((above - below) / (high - low), _LEAST_SLOPE)
+    snr_db = (low + high) / 2 + (SHARE - (above + below) / 2) / slope
+    margin = required["required_snr_db"] - snr_db
+    crossing = _with_interval("snr_70_db", snr_db[0], snr_db[1:])
+    return required | crossing | _with_interval("margin_db", margin[0], margin[1:])
 
 
 def _independent_blocks(records: dict[str, np.ndarray]) -> float:

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 from mimo_torch.errors import InputError, whole
 from mimo_torch.harness.algorithms import algo_name, is_own
 from mimo_torch.harness.evaluation import metrics
+from mimo_torch.harness.evaluation.conformance import ConformanceExperiment
 from mimo_torch.harness.evaluation.experiment import Experiment, SymbolExperiment
 from mimo_torch.harness.evaluation.prediction import REPEATING, PredictionExperiment
 from mimo_torch.harness.evaluation.slots import BASELINES, SlotExperiment
@@ -130,6 +131,8 @@ def _experiment(config: dict[str, Any]) -> Experiment:
         return PredictionExperiment(config)
     if kind == "sounding":
         return SoundingExperiment(config)
+    if kind == "conformance" and algo not in ("omp", "polar_omp", REPEATING):
+        return ConformanceExperiment(config)
     if algo in ("omp", "polar_omp"):
         raise InputError(f"{algo} needs a scenario of soundings, such as scenario=hybrid")
     if algo == REPEATING:

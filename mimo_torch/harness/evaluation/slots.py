@@ -10,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from mimo_torch.channels.coded_links import Pusch
+from mimo_torch.channels.coded_links import Pusch, sent_on
 from mimo_torch.channels.data_set import DataSet
 from mimo_torch.channels.recorded import RecordedUsers
 from mimo_torch.channels.slot_link import SlotLink, SlotTrial
@@ -46,12 +46,12 @@ class SlotExperiment:
         scenario = config["scenario"]
         for key, values in (("checks", config), ("tell_noise", config), ("decode", scenario)):
             one_of(key, values[key], (True, False))
-        one_of("scenario.receiver", scenario.get("receiver"), (None, "sionna", "iterative"))
-        self.config, self.iterates = config, scenario.get("receiver") == "iterative"
+        one_of(
+            "scenario.receiver", scenario.get("receiver"), (None, "sionna", "iterative", "quick")
+        )
+        self.config, self.iterates = config, scenario.get("receiver") in ("iterative", "quick")
         if self.iterates and scenario["kind"] == "sionna_bench":
-            raise InputError(
-                "scenario.receiver=iterative needs a PUSCH: scenario=pusch or two_users"
-            )
+            raise InputError("our receiver needs a PUSCH: scenario=pusch or two_users")
         self.algo, self.options = algorithm_options(config["algo"])
         if self.algo in ("oracle_ls", "genie_ls"):
             raise InputError(f"{self.algo} needs a sparse channel; a slot has algo=known_channel")
@@ -86,7 +86,7 @@ class SlotExperiment:
         from mimo_torch.sionna_adapter.decoder import BlockDecoder
 
         assert isinstance(self.link.coded, Pusch)
-        return BlockDecoder(self.link.coded.transmitter, **ON_CPU)
+        return BlockDecoder(self.link.coded.users, sent_on(self.link.coded.grid).isnan(), **ON_CPU)
 
     def scores(self, trials: list[int], device: torch.device) -> dict[str, Tensor]:
         return as_columns([self._score(trial, device) for trial in trials])
@@ -105,11 +105,13 @@ class SlotExperiment:
         tracker = self._tracker() if link.slots > 1 and self.algo in SLOT_ALGORITHMS else None
         for count, trial in enumerate(link.sequence(number), 1):
             start = clock(device)
-            estimate = (
-                self._alone(trial, device)
-                if tracker is None
-                else self._tracked(tracker, trial, device)
-            )
+            bits = None
+            if tracker is not None:
+                estimate = self._tracked(tracker, trial, device)
+            elif self._is_quick:
+                estimate, bits = self._received(trial, device)
+            else:
+                estimate = self._alone(trial, device)
             seconds, energy = clock(device) - start, float(power(trial.cfr).sum())
             estimate = map_tensors(Tensor.cpu, estimate)
             nmse = float(power(estimate.cfr[0].to(trial.cfr) - trial.cfr).sum()) / energy
@@ -131,25 +133,42 @@ class SlotExperiment:
             row["doubtful"] = bool(estimate.doubtful)
         if self.config["scenario"]["decode"]:
             start = time.perf_counter()
-            failed = (
-                (self._decoded(trial, with_finite_error(estimate)) != trial.bits).flatten(2).any(-1)
-            )
+            bits = self._decoded(trial, with_finite_error(estimate)) if bits is None else bits
+            failed = (bits != trial.bits).flatten(2).any(-1)
             row |= {"bler": float(failed.double().mean()), "blocks": failed.numel()}
             row["seconds_decoding"] = time.perf_counter() - start
         return row
+
+    @property
+    def _is_quick(self) -> bool:
+        scenario = self.config["scenario"]
+        is_asked = scenario["decode"] and scenario.get("receiver") == "quick"
+        return is_asked and self.estimator is not None and self.algo in SLOT_ALGORITHMS
+
+    @torch.no_grad()
+    def _received(self, trial: SlotTrial, device: torch.device) -> tuple[Estimate[Tensor], Tensor]:
+        """The last estimate that the receiver has needed, and its bits."""
+        from mimo_torch.sionna_adapter.turbo import received
+
+        assert self.estimator is not None
+        slot = replace(self._slot(trial, device), qam=self.decoder.qam)
+        result = received(
+            slot, self.link.topology, self.decoder.to(device), self.estimator, SymbolOptions()
+        )
+        bits = self.decoder.transport_blocks(result.progress)[0].cpu()
+        return replace(result.estimate, doubtful=result.verdict.doubtful), bits
 
     def _decoded(self, trial: SlotTrial, estimate: Estimate[Tensor]) -> Tensor:
         link = self.link
         if self.iterates:
             from mimo_torch.sionna_adapter.turbo import decoded, refit_of
 
-            slot = replace(
-                self._slot(trial, torch.device("cpu")),
-                qam=(2**self.decoder.bits_a_symbol,) * len(link.sent),
-            )
+            slot = self._slot(trial, torch.device("cpu"))
             refit = self.estimator and refit_of(self.estimator, link.topology)
             with torch.no_grad():
-                return decoded(slot, estimate, self.decoder, refit)[0]
+                return self.decoder.transport_blocks(decoded(slot, estimate, self.decoder, refit))[
+                    0
+                ]
         # Sionna's detectors take white noise, so an interferer counts with its mean power.
         y, cfr = link.without_tracking(trial.y, estimate.cfr[0].to(trial.cfr))
         parts = (

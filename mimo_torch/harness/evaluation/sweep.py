@@ -56,6 +56,10 @@ def run_point(config: DictConfig) -> float:
         gc.collect()  # a trainer and its module refer to each other
     bler, nmse_db = result.metrics.get("bler"), result.metrics["nmse_db"]
     figure = f"{nmse_db:.2f} dB" if bler is None else f"{bler:.1%} block errors"
+    if "throughput" in result.metrics:
+        figure = f"{result.metrics['throughput']:.1%} throughput"
+    elif "snr_70_db" in result.metrics:
+        figure = f"70% throughput at {result.metrics['snr_70_db']:.2f} dB"
     print(f"{folder.name}: {figure}", flush=True)
     return result.metrics["nmse_db"]
 

@@ -17,7 +17,7 @@ _MAGIC = {
     b"\xfd7zXZ": ("an xz archive", _UNPACK),
     b"7z\xbc\xaf": ("a 7-Zip archive", _UNPACK),
     b"\x28\xb5\x2f\xfd": ("a Zstandard archive", _UNPACK),
-    b"RIFF": ("a WAV recording", f"demodulate it, then save the carriers {_EITHER}"),
+    b"RIFF": ("a WAV recording", "name it .wav, and set pilots= for its samples"),
     b"PAR1": ("a Parquet table", f"save its arrays {_PYTHON}"),
     b"\xd0\xcf\x11\xe0": ("an Excel workbook", f"save its arrays {_EITHER}"),
     **{

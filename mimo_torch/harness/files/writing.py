@@ -1,6 +1,8 @@
 """Write arrays as .npz, .mat or HDF5, atomically."""
 
+import io
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +24,8 @@ def atomically(path: Path) -> Iterator[Path]:
     try:
         yield partial
         partial.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         partial.unlink(missing_ok=True)
 
@@ -32,7 +36,12 @@ def check_writable(path: Path, mat_version: str = "5") -> None:
         raise InputError(f"cannot write {path}: its name must end in {', '.join(SUFFIXES)}")
     if path.is_dir():
         raise InputError(f"cannot write {path}: it is a folder")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path.parent, buffering=0) as probe:
+            probe.write(b" ")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
 def write_arrays(path: Path, content: dict[str, Any], mat_version: str = "5") -> None:
@@ -49,19 +58,24 @@ def write_arrays(path: Path, content: dict[str, Any], mat_version: str = "5") ->
 
             with partial.open("wb") as file:
                 savemat(file, content)
-        elif suffix == ".mat":
-            _write_matlab_hdf5(partial, content)
         else:
-            import h5py
+            # HDF5 crashes the process on a full disk, so it writes to memory.
+            image = io.BytesIO()
+            (_write_matlab_hdf5 if suffix == ".mat" else _write_hdf5)(image, content)
+            partial.write_bytes(image.getbuffer())
 
-            with h5py.File(partial, "w") as hdf5:
-                hdf5.update(content)
 
-
-def _write_matlab_hdf5(path: Path, content: dict[str, Any]) -> None:
+def _write_hdf5(file: io.BytesIO, content: dict[str, Any]) -> None:
     import h5py
 
-    with h5py.File(path, "w", userblock_size=512) as hdf5:
+    with h5py.File(file, "w") as hdf5:
+        hdf5.update(content)
+
+
+def _write_matlab_hdf5(file: io.BytesIO, content: dict[str, Any]) -> None:
+    import h5py
+
+    with h5py.File(file, "w", userblock_size=512) as hdf5:
         for name, value in content.items():
             is_text = isinstance(value, str)
             array = np.frombuffer(value.encode("utf-16-le"), "<u2") if is_text else value
@@ -76,5 +90,5 @@ def _write_matlab_hdf5(path: Path, content: dict[str, Any]) -> None:
             dataset.attrs["MATLAB_class"] = np.bytes_(matlab_class)
             if is_text:
                 dataset.attrs["MATLAB_int_decode"] = np.int32(2)
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file, written by mimo-torch".ljust(116) + bytes(8) + b"\0\2IM")
+    file.seek(0)
+    file.write(b"MATLAB 7.3 MAT-file, written by mimo-torch".ljust(116) + bytes(8) + b"\0\2IM")

@@ -16,6 +16,11 @@ _AXES = {
     "success_rate_antenna": "Success rate of antennas",
     "nmse_ratio": "Mean NMSE",
     "sum_rate": "Sum rate (bit/s/Hz)",
+    "throughput": "Throughput (share of the highest)",
+    "snr_70_db": "SNR for 70% throughput (dB)",
+    "required_snr_db": "Required SNR (dB)",
+    "margin_db": "Margin (dB)",
+    "scenario.row": "Row",
     "slot": "Slot",
     "scenario.speed": "Speed (km/h)",
     "gain_db": "Paired gain (dB)",
@@ -57,7 +62,7 @@ _VALUES: dict[str, dict[Any, str]] = {
     "scenario.model": {"umi": "UMi", "uma": "UMa"}
     | {f"cdl_{m}": f"CDL-{m.upper()}" for m in "abcde"},
     "scenario.interferer_db": {None: "no interferer"},
-    "scenario.receiver": {"iterative": "SionnaReceiver"}
+    "scenario.receiver": dict.fromkeys(("iterative", "quick"), "SionnaReceiver")
     | dict.fromkeys((None, "sionna"), "PUSCHReceiver"),
     "as_printed": {True: "as printed", False: "default settings", None: "default settings"},
     "algo.checkpoint": {None: "packaged weights"},

@@ -30,6 +30,7 @@ class Shown(NamedTuple):
         spacing: of the carriers, in hertz, if it is known.
         symbol_time: in periods of that spacing.
         paths: each user's, if the estimator has found any.
+        gains_db: ``[antennas]``.
     """
 
     y: np.ndarray
@@ -41,17 +42,27 @@ class Shown(NamedTuple):
     spacing: float | None
     symbol_time: float
     paths: Sequence[Paths[np.ndarray]] = ()
+    gains_db: np.ndarray = np.zeros(1)
 
 
 def overview(slot: Shown, title: str) -> Figure:
     users, columns = min(len(slot.sent), _MOST_USERS), 4 + bool(slot.directed.any())
-    figure = Figure(figsize=(3.3 * columns, 2.7 * users + 0.4), layout="constrained")
+    has_gains = len(slot.gains_db) > 1
+    figure = Figure(figsize=(3.3 * (columns + has_gains), 2.7 * users + 0.4), layout="constrained")
     figure.suptitle(title + f"; {users} of {len(slot.sent)} users" * (users < len(slot.sent)))
     equalised = _zero_forcing(slot)
-    for user, row in enumerate(figure.subplots(users, columns, squeeze=False)):
+    for user, row in enumerate(figure.subplots(users, columns + has_gains, squeeze=False)):
+        if has_gains and user:
+            row[-1].set_axis_off()
+        elif has_gains:
+            row[-1].plot(slot.gains_db, "o")
+            row[-1].set(title="Antenna gains, over all slots", xlabel="Antenna", ylabel="dB")
         is_sent, cfr = slot.sent[user] != 0, slot.cfr[user].astype(complex)
         time = int((np.nan_to_num(slot.sent[user]) != 0).sum(-1).argmax())
-        band = in_span(torch.from_numpy(is_sent[time])).numpy() & is_sent.any(0)
+        if not is_sent.any():
+            row[0].set_title(f"User {user}: not scheduled")
+            continue
+        band = in_span(torch.from_numpy(is_sent[time])).numpy()
         _constellation(row[0], equalised[user], int(slot.qam[user]), user)
         _response(row[1], cfr[:, time], band, slot.spacing)
         delays, taps = _delay_profile(row[2], cfr[:, time], band, slot.spacing)
@@ -74,7 +85,9 @@ def _mark(profile: Any, beams: Any, paths: Paths[np.ndarray], unit: float) -> No
 
 
 def evm_db(equalised: np.ndarray, order: int) -> float:
-    """Against the nearest points."""
+    """Against the nearest points. An order of 2 is BPSK."""
+    if order == 2:
+        return float(decibels(np.mean(abs(equalised - np.sign(equalised.real)) ** 2)))
     unit = torch.ones(1).double()
     points = nearest_points(
         torch.from_numpy(equalised)[None], Modulation(torch.tensor([order]), unit, unit)
@@ -95,12 +108,13 @@ def _zero_forcing(slot: Shown) -> list[np.ndarray]:
 def _constellation(axes: Any, equalised: np.ndarray, order: int, user: int) -> None:
     axes.set(xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect=1, title=f"User {user}: no data")
     if len(equalised):
-        points = Qam(order).symbols(torch.arange(order)).numpy()
+        points = (
+            np.array([-1, 1]) if order == 2 else Qam(order).symbols(torch.arange(order)).numpy()
+        )
+        name = "BPSK" if order == 2 else f"{order}-QAM"
         axes.plot(equalised.real, equalised.imag, ".", markersize=2, alpha=0.5)
         axes.plot(points.real, points.imag, "C3+", markersize=4)
-        axes.set_title(
-            f"User {user}: {order}-QAM, EVM {evm_db(equalised, order):.1f} dB", fontsize=10
-        )
+        axes.set_title(f"User {user}: {name}, EVM {evm_db(equalised, order):.1f} dB", fontsize=10)
 
 
 def _response(axes: Any, cfr: np.ndarray, band: np.ndarray, spacing: float | None) -> None:

@@ -25,7 +25,7 @@ from mimo_torch.harness.reports.labels import Labels
 from mimo_torch.harness.reports.pictures import pixels
 from mimo_torch.harness.reports.tables import latex_table, sweep_table
 
-_OPTIONAL = ("gain_db", "ber", "bler")  # not every sweep has them
+_OPTIONAL = ("gain_db", "ber", "bler", "throughput", "margin_db")  # not every sweep has them
 _WIDTHS = {"column": 3.5, "page": 7.16}  # inches, in IEEE's journals
 
 
@@ -63,6 +63,8 @@ def report(folder: Path, plot: dict[str, Any]) -> int:
     print(sweep_table(rows, swept or ["algo"]))
     if baseline is not None:
         print(f"gain_db is the paired gain over {plot['baseline']}")
+    if "required_snr_db" in rows[0]:
+        print("This is a simulation of TS 38.104, Table 8.2.1.2-4, not a certificate")
     if skipped := max(row.get("skipped_records", 0) for row in rows):
         print(f"{skipped} records were skipped for having no path")
     rows = by_slot or rows

@@ -9,6 +9,9 @@ from mimo_torch.harness.reports.labels import Labels
 Row = dict[str, Any]
 
 _COLUMNS = {
+    "required_snr_db": ".1f",
+    **dict.fromkeys(("snr_70_db", "snr_70_db_low", "snr_70_db_high", "margin_db"), ".2f"),
+    "throughput": ".3f",
     **dict.fromkeys(("nmse_db", "nmse_db_low", "nmse_db_high"), ".2f"),
     **dict.fromkeys(("gain_db", "gain_db_low", "gain_db_high", "tracking_gain_db"), ".2f"),
     "nmse_ratio": ".3f",
@@ -33,6 +36,10 @@ _LINES = {
     "records": "records           {records}, and {skipped_records} skipped for having no path",
     "ber": "BER               {ber:.3e} (known channel: {ber_known_channel:.3e})",
     "bler": "block errors      {bler:.4f} (95%: {bler_low:.4f} to {bler_high:.4f})",
+    "throughput": "throughput        {throughput:.3f} of the highest "
+    "(95%: {throughput_low:.3f} to {throughput_high:.3f}); 0.7 is required at {required_snr_db} dB",
+    "snr_70_db": "SNR for 70%       {snr_70_db:.2f} dB "
+    "(95%: {snr_70_db_low:.2f} to {snr_70_db_high:.2f}); {required_snr_db} dB is required",
     "tracking_gain_db": "gain of tracking  {tracking_gain_db:.2f} dB "
     "(95%: {tracking_gain_db_low:.2f} to {tracking_gain_db_high:.2f})",
     "nmse_ratio": "NMSE as a ratio   {nmse_ratio:.3f} "
