@@ -41,7 +41,8 @@ def _of_group(grid: np.ndarray, frame: Frame, group: list[Pilots]) -> float:
     rows = _unit(rows[rows.any((1, 2))].swapaxes(0, 1))
     if not rows.size:
         return 0.0
-    bases = [_bases(tuple(own), frame.fft_size, frame.guard) for own in bins.tolist()]
+    span = int(np.ptp(bins, axis=1).max())
+    bases = [_bases(tuple(own), span, frame.fft_size, frame.guard) for own in bins.tolist()]
     tones, size = np.stack([tones for tones, _ in bases]), min(b.shape[1] for _, b in bases)
     window, paths = np.stack([basis[:, :size] for _, basis in bases]), []
     for own in group:
@@ -78,12 +79,15 @@ def _nats(rows: np.ndarray, fitted: np.ndarray, dimensions: int) -> float:
 
 
 @lru_cache(maxsize=256)
-def _bases(bins: tuple[int, ...], fft_size: int, guard: int) -> tuple[np.ndarray, np.ndarray]:
-    """Unit columns ``[pilots, delays]`` for delays near the first path, and a basis of those."""
+def _bases(
+    bins: tuple[int, ...], span: int, fft_size: int, guard: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Unit columns ``[pilots, delays]`` for delays near the first path, and a basis of those.
+
+    The delays are as fine as a ``span`` of so many carriers needs.
+    """
     reach = guard + 1
-    delays = np.linspace(
-        -reach / 4, 3 * reach / 4, 5 + 4 * reach * (bins[-1] - bins[0]) // fft_size
-    )
+    delays = np.linspace(-reach / 4, 3 * reach / 4, 5 + 4 * reach * span // fft_size)
     tones = np.exp(-2j * np.pi * np.outer(bins, delays) / fft_size) / len(bins) ** 0.5
     vectors, sizes, _ = np.linalg.svd(tones, full_matrices=False)
     basis = vectors[:, sizes**2 > _KEPT * sizes[0] ** 2]

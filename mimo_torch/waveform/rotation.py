@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import softmax
 
 from mimo_torch.waveform.frame import Frame
 from mimo_torch.waveform.recording import power
@@ -62,18 +63,18 @@ def rotations(grid: np.ndarray, frame: Frame, turn: int, of_data: bool = False) 
     lag, order, angle, precision = np.array(rows, float).reshape(-1, 4).T
     lag, precision = lag / frame.fft_size, (precision - 4).clip(0)  # noise alone gives about 2
     # Motion and phase noise limit even a reading without noise.
-    least = order**2 * (1e-3 + (0.01 * lag) ** 2)
+    least = order**2 * (1e-3 + (0.003 * lag) ** 2)
     return Rotations(lag, order, angle, precision / (1 + precision * least))
 
 
 def rest_of_offset(readings: Rotations, variance: float, symbol_phase: float) -> float:
-    """What the ``readings`` add to an offset from the prefixes, which has that ``variance``."""
+    """What the ``readings`` add to an offset from the prefixes, which has that ``variance``.
+
+    It is the posterior mean, which lies between two aliases that the prefixes cannot tell apart.
+    """
     offsets, prior = _prior(variance)
     logs = readings.log_likelihood(offsets - symbol_phase) + prior
-    peak = int(logs[1:-1].argmax())
-    left, middle, right = logs[peak : peak + 3]
-    between = (right - left) / max(2 * (2 * middle - left - right), 1e-12)
-    return float(offsets[peak + 1] + _STEP * np.clip(between, -1, 1))
+    return float(offsets @ softmax(logs))
 
 
 def symbol_phases(
@@ -153,12 +154,25 @@ def _pilot_pairs(grid: np.ndarray, known: np.ndarray) -> Iterator[tuple[Any, np.
 
 
 def _of_data(grid: np.ndarray, frame: Frame, turn: int) -> list[Any]:
-    """The fourth power takes QAM off the product of two symbols, up to quarter turns."""
-    is_data, lags = np.isnan(frame.sent[turn]).any(0), np.diff(frame.bodies)
-    products = (grid[:, 1:] * grid[:, :-1].conj()).sum(0).astype(complex)
-    fourth = (is_data[1:] & is_data[:-1]) * products**4 / power(products).clip(1e-60)
-    rows = []
-    for lag in np.unique(lags):
-        total, scatter = fourth[lags == lag].sum(), power(fourth[lags == lag]).sum()
-        rows.append((lag, 4, np.angle(total), 2 * abs(total) ** 2 / max(scatter, 1e-200) - 2))
-    return rows
+    """The fourth power of the equalised data takes QAM off them, up to quarter turns."""
+    lags = np.diff(frame.bodies)
+    products, scatter = np.zeros(len(lags), complex), np.zeros(len(lags))
+    for sent in frame.sent[turn]:
+        known = np.nan_to_num(sent)
+        symbol = (known != 0).sum(1).argmax()
+        if len(own := np.flatnonzero(known[symbol])) < 2:
+            continue
+        pilots = grid[:, symbol, own] * known[symbol, own].conj()
+        # The mean of two neighbours undoes a cover code.
+        places, pairs = (own[1:] + own[:-1]) / 2, pilots[:, 1:] + pilots[:, :-1]
+        channel = np.stack([np.interp(np.arange(sent.shape[1]), places, x) for x in pairs])
+        gain = power(channel).sum(0)
+        equalised = (grid * channel[:, None].conj()).sum(0) / (gain + gain.mean() / 2 + 1e-30)
+        fourth = np.isnan(sent) * equalised**4
+        sums, noise = fourth.sum(1), power(fourth).sum(1)
+        products += sums[1:] * sums[:-1].conj()
+        scatter += power(sums[1:]) * noise[:-1] + power(sums[:-1]) * noise[1:]
+    each = (
+        (lag, products[lags == lag].sum(), scatter[lags == lag].sum()) for lag in np.unique(lags)
+    )
+    return [(lag, 4, np.angle(x), 2 * abs(x) ** 2 / max(noise, 1e-300)) for lag, x, noise in each]

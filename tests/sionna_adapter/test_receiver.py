@@ -10,6 +10,7 @@ from slot_links import channel, dmrs, draw
 from mimo_torch import InputError
 from mimo_torch.ofdm.bits import soft_bits, soft_symbols, symbols_of_bits
 from mimo_torch.ofdm.qam import Qam
+from mimo_torch.pipeline.module import Pipeline
 
 phy = pytest.importorskip("sionna.phy")
 from mimo_torch.sionna_adapter import SionnaEstimator, SionnaReceiver, turbo  # noqa: E402
@@ -167,3 +168,14 @@ def test_the_refit_gets_the_decoders_belief_in_the_bits_that_were_sent(monkeypat
         x = sender(1)[0]
         SionnaReceiver(sender)(through_channels(x, noise_var)[0], noise_var)
     assert agreement and 0.5 < np.mean(agreement) < 2
+
+
+def test_only_slots_that_fail_with_the_pilots_estimate_get_the_full_one(monkeypatch):
+    sender, real, counts = transmitter(), Pipeline.on_slots, []
+    x, bits = sender(3)
+    noise_var = torch.tensor([0.01, 5.0, 0.01])
+    y = torch.stack([through_channels(x, float(own))[0][n] for n, own in enumerate(noise_var)])
+    monkeypatch.setattr(Pipeline, "on_slots", lambda *x: counts.append(len(x[1].y)) or real(*x))
+    receiver = SionnaReceiver(sender)
+    assert (receiver(y, noise_var) == bits).all(-1).flatten().tolist() == [True, False, True]
+    assert counts == [1] and receiver.doubtful.shape == (3, 1) and not receiver.doubtful[::2].any()

@@ -39,7 +39,6 @@ class ConformanceExperiment:
     batch_size, data_set = 8, None
 
     def __init__(self, config: dict[str, Any]) -> None:
-        require_sionna()
         self.config, scenario = config, config["scenario"]
         one_of("scenario.row", scenario["row"], tuple(ROWS))
         one_of("tell_noise", config["tell_noise"], (True, False))
@@ -66,6 +65,7 @@ class ConformanceExperiment:
 
     @cached_property
     def link(self) -> ConformanceLink:
+        require_sionna()
         slots = whole("scenario.round_trip", self.config["scenario"]["round_trip"], 1, 100)
         return ConformanceLink(self.row, slots, whole("seed", self.config["seed"], 0))
 

@@ -121,8 +121,10 @@ def _array(file: ArrayFile, variable: Any) -> Samples:
 
 def _only_waveform(file: ArrayFile) -> str | None:
     """Of the long variables with I and Q, the one that is not named as sent."""
-    if file.named("iq") or len(file.variables) < 2:
+    if file.named("iq"):
         return None
+    if len(file.variables) == 1:
+        return next(iter(file.variables))
 
     def length(variable: Variable) -> int:
         return max(variable.shape, default=0) * bool(variable.item_bytes)

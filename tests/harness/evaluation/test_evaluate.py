@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mimo_torch
 from mimo_torch.harness.cli import CONFIG_FOLDER
+from mimo_torch.harness.evaluation.conformance import ConformanceExperiment
 from mimo_torch.harness.evaluation.prediction import PredictionExperiment
 from mimo_torch.harness.evaluation.slots import SlotExperiment
 from mimo_torch.harness.evaluation.soundings import SoundingExperiment
@@ -202,8 +203,8 @@ def test_experiments_name_valid_points(experiment):
             if kind == "sounding":
                 assert SoundingExperiment(config).name == name
             else:
-                of_slots = PredictionExperiment if kind == "prediction" else SlotExperiment
-                assert of_slots(config).algo == name
+                others = {"prediction": PredictionExperiment, "conformance": ConformanceExperiment}
+                assert others.get(kind, SlotExperiment)(config).algo == name
             continue
         link = build_link(config)
         assert isinstance(configured_estimator(config, link), mimo_torch.Estimator)
