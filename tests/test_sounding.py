@@ -308,3 +308,18 @@ def test_bad_input_gets_one_line(changes, words):
     with pytest.raises(InputError, match=words) as caught:
         mimo_torch.estimate_sounding(**given | changes)
     assert "\n" not in str(caught.value)
+
+
+def twins(seed):
+    rng, places, frequencies = np.random.default_rng(seed), panel(8, 8), band(16)
+    sources = (towards(0.54, 0.07), 3.1e-8), (towards(0.86, 0.2), 3.07e-8)
+    cfr = sum(
+        phases(rng, 1) * wave(places, frequencies, u, 1e8, delay)[:, None] for u, delay in sources
+    )
+    combiner = phases(rng, 4, 8, 64)
+    y = received(rng, cfr, combiner, snr_db=30)
+    return errors(estimate(y, places, None, combiner, None, frequencies), cfr)[0]
+
+
+def test_two_paths_within_a_beam_do_not_pass_for_one_that_is_partly_visible():
+    assert max(map(twins, range(12))) < -40

@@ -137,7 +137,7 @@ def _with_quoted_paths(arguments: list[str], sweep: bool, *more_keys: str) -> li
         is_path = is_odd or key in (*_PATH_KEYS, *more_keys)
         if is_path and value not in ("", "null") and value[0] not in "'\"":
             parts = value.split(",") if sweep and not key.startswith("hydra") else [value]
-            is_null = [part == "null" and key in _CHECKPOINTS for part in parts]
+            is_null = [part == "null" and key in (*_CHECKPOINTS, "site") for part in parts]
             each = (x if null else _quoted(x) for x, null in zip(parts, is_null, strict=True))
             argument = f"{key}={','.join(each)}"
         quoted.append(argument)

@@ -14,8 +14,9 @@ from mimo_torch.paths.leftover import CLEAR, has_structure, is_crowded, is_faint
 from mimo_torch.paths.lobes import likely_swaps
 from mimo_torch.paths.model import PathSet, channel
 from mimo_torch.paths.power_map import Learned, learned_map, white_channel
-from mimo_torch.paths.pursuit import MOST_PATHS, supports
+from mimo_torch.paths.pursuit import MOST_PATHS, revised, supports
 from mimo_torch.paths.site import Site
+from mimo_torch.paths.twins import with_twins
 from mimo_torch.paths.uncertainty import border_power, fit_variance, unseen_power
 from mimo_torch.paths.whitening import Whitened
 
@@ -67,6 +68,8 @@ def models(problem: Whitened, site: Site | None = None) -> list[Model]:
             if _cannot_win(before, fit, diffuse):
                 break
         before = fit
+    if (split := with_twins(best)) is not best:
+        best = max(split, revised(split), key=lambda each: each.evidence)
     odds = [(math.exp(each.evidence - best.evidence), each) for each in fits if each is not best]
     result = [_paths_alone(best)._replace(rivals=odds)]
     is_unexplained = has_structure(best)

@@ -15,7 +15,7 @@ from mimo_torch.waveform.tuning import turning
 _PIECE, _MARGIN = 2**16, 5  # samples; FFT sizes around a piece
 _PEAKS = 3  # of each primary signal at each offset
 _EXAMINED = 30  # of all those
-_PLAIN = 22.0  # nats; noise gives each of some 10^5 hypotheses an exponential score
+_CHANCE, _PLAIN = 7.0, 15.0  # nats: the best sequence in noise, and a cell's sum beyond that
 _SMOOTHED = 7  # carriers
 _MOST_ANTENNAS = 4
 
@@ -53,13 +53,18 @@ def strongest_cell(
         end = min(first + _PIECE - margin, recording.length + margin)
         samples = recording.read(first - margin, end)
         loudest = np.argsort(-abs(samples).mean(1))[:_MOST_ANTENNAS]
-        samples, heard = of_unit_size(samples[loudest]), defaultdict(list)
-        for _, turn, offset, body in sorted(_peaks(samples, signals.primary, reach))[-_EXAMINED:]:
+        samples = of_unit_size(samples[loudest])
+        heard: dict[tuple[int, int], dict[int, tuple[float, Cell]]] = defaultdict(dict)
+        peaks = sorted(_peaks(samples, signals.primary, reach))[-_EXAMINED:]
+        for _, turn, offset, body in peaks:
             nats, cell = _identified(samples, signals, turn, offset, body)
-            if nats > _PLAIN:
-                heard[cell[:2]].append((nats, cell))
-        if heard:
-            return max(max(heard.values(), key=lambda own: sum(nats for nats, _ in own)))[1]
+            # One signal peaks at several offsets, and counts once.
+            own = heard[cell.number, cell.layout]
+            time = next((other for other in own if abs(other - body) < margin), body)
+            own[time] = max(own.get(time, (0.0, cell)), (nats - _CHANCE, cell))
+        totals = [(sum(x for x, _ in own.values()), max(own.values())[1]) for own in heard.values()]
+        if totals and max(totals)[0] > _PLAIN:
+            return max(totals)[1]
     return None
 
 

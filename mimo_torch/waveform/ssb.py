@@ -17,6 +17,7 @@ from mimo_torch.waveform.tuning import Tuning
 
 CARRIERS, SPACINGS = 240, (15, 30, 120, 240)
 _FFT_SIZE, _PREFIX, _SEARCH_SIZE = 384, 27, 256
+_BANDS = {15: (0, 3e9), 30: (0, 24e9), 120: (24e9, 1e12), 240: (24e9, 1e12)}  # Hz, by the spacing
 _SYNC = slice(56, 183)
 _INDICES = 8  # of the DM-RS
 _LONGEST, _USUAL = 0.33, 0.021  # seconds that are searched: two of the longest periods, and one
@@ -38,7 +39,9 @@ def ssb_blocks(raw: Recording, tuning: Tuning, spacings: Sequence[int], may_roam
     signals = _signals()
     for own, spacing, seconds in _places(tuning, spacings, may_roam):
         narrow = own.retuned(raw, _SEARCH_SIZE * spacing)
-        cell = strongest_cell(narrow, signals, int(seconds * _SEARCH_SIZE * spacing), 5)
+        cell = strongest_cell(
+            narrow, signals, int(seconds * _SEARCH_SIZE * spacing), 5 if seconds == _LONGEST else 2
+        )
         if cell is not None:
             recording = own.retuned(raw, _FFT_SIZE * spacing, cell.offset * spacing)
             found = _with_dmrs(recording, cell.number)._replace(removed=cell.offset)
@@ -54,7 +57,13 @@ def _places(
     others = _raster(tuning) if may_roam else []
     for carrier, seconds in [(tuning.carrier, _LONGEST), *((x, _USUAL) for x in others)]:
         own = tuning._replace(carrier=carrier)
-        yield from ((own, 1e3 * x, seconds) for x in spacings if own.room >= CARRIERS * 1e3 * x)
+        usual = [
+            x
+            for x in spacings
+            if seconds == _LONGEST or not carrier or _BANDS[x][0] <= carrier < _BANDS[x][1]
+        ]
+        fitting = (x for x in usual or spacings if own.room >= CARRIERS * 1e3 * x)
+        yield from ((own, 1e3 * x, seconds) for x in fitting)
 
 
 def _raster(tuning: Tuning) -> list[float]:

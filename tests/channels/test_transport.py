@@ -26,7 +26,7 @@ from mimo_torch.sionna_adapter.decoder import BlockDecoder  # noqa: E402
 def test_the_code_words_are_those_of_py3gpp(mcs, prbs, version, size, digest):
     """The digests are of what py3gpp 0.6 makes of the same bits."""
     own = Format.standard(132 * prbs, prbs, mcs, 1, 1)
-    word = coded_bits(own, torch.arange(own.size) ** 2 // 7 % 2.0, version).numpy() > 0
+    word = coded_bits(own, (torch.arange(own.size) ** 2 // 7 % 2).float(), version).numpy() > 0
     assert (own.size, hashlib.sha256(np.packbits(word)).hexdigest()[:16]) == (size, digest)
 
 

@@ -51,6 +51,11 @@ def test_the_pilots_overrule_prefixes_that_a_spur_misleads():
     assert_allclose(15e3 * found.demodulated().frequency_offset, 200, atol=30)
 
 
+def test_the_signals_of_several_frames_add_up():
+    iq = heard(rng(1), lte(rng(0), 222, 6, 1, range(30), 1.92e6), 1, snr_db=-2)
+    assert lte_subframes(Recording.of(iq), Tuning(1.92e6, None, None)).cell == 222
+
+
 def test_a_cell_that_is_wider_than_the_recording():
     wide = heard(rng(1), lte(rng(0), 9, 25, 1, range(2), 7.68e6))
     spectrum = np.fft.fft(wide[:, :16000])

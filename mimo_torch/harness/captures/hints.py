@@ -38,6 +38,8 @@ def with_hint(nothing: NothingFound, tuning: Tuning, config: Config) -> InputErr
     if config["pilots"] in ("pusch", "ssb", "lte") and tuning.rate:
         samples = samples[:, : int(_TRIED_SECONDS * tuning.rate)]
 
+    config = config | {"carrier_frequency": tuning.carrier}  # no second search of the raster
+
     def guesses() -> Iterator[tuple[str, Callable[[], object]]]:
         yield SWAPPED, partial(signal_in, Recording.of(samples.conj()), tuning, config)
         for changes in _changes(samples, nothing, tuning, config):

@@ -153,6 +153,6 @@ def _hyperparameters(config: dict[str, Any]) -> dict[str, Any]:
         "channel": rest.get("scenario.kind") or rest.pop("channel.kind"),
         "pilots": rest.pop("pilots"),
         "rounds": "default" if config["rounds"] is None else str(config["rounds"]),
-        "snr_db": rest.pop("snr_db"),
+        "snr_db": rest.pop("snr_db", "required"),
     }
     return leading | {f"with.{key}": value for key, value in rest.items()}
