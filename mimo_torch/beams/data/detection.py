@@ -93,7 +93,9 @@ def linear_view(problem: Problem, channel: Channel, noise: Noise, size: Tensor) 
     received, has_data, mean = energy(y).mT, is_data.any(1), lmmse.mean.transpose(0, 1)
     left = received - (mean.conj() * (2 * matched - (gram * mean).sum(1))).real.sum(0)
     # A symbol that leaves more than predicted has a worse channel than predicted.
-    level = left / (distortion * (antennas - is_data.sum(1)).clamp_min(1))
+    # In deep noise the equaliser takes up only a part of each user's dimension.
+    fitted = (is_data / (1 + lmmse.variance)).sum(1)
+    level = left / (distortion * (antennas - fitted).clamp_min(1))
     worse = masked_quantile(level, has_data, 0.5).clamp_min(1)
     limit = 2 * antennas * chance_level(antennas, RARE) * worse * distortion
     undisturbed = left <= limit + _ROUNDING * received

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
+from mimo_torch import estimate_slot
+from mimo_torch.channels.coded_links import sent_on
 from mimo_torch.channels.conformance import ROWS, ConformanceLink
 from mimo_torch.harness.evaluation.metrics import summarise
 
@@ -55,3 +57,16 @@ def test_a_scenario_takes_an_mcs_that_sionna_refuses(command):
     assert quick["bler"] == full["bler"] == 0 and full["nmse_db"] < quick["nmse_db"] < -8
     with pytest.raises(SystemExit, match=r"scenario\.receiver=iterative"):
         run(command, pusch)
+
+
+@pytest.mark.parametrize(("row", "snr_db"), [(1, -6), (12, -6.5)])
+def test_data_far_below_the_noise_still_help(row, snr_db):
+    link = ConformanceLink(ROWS[row], 1, 0)
+    blocks, noise_var = [link.draw(trial) for trial in range(4)], link.noise_var(snr_db)
+    y = np.stack([x.signal[0] + noise_var**0.5 * x.noise[0] for x in blocks])[:, None]
+    cfr, sent = np.stack([x.cfr[0] for x in blocks])[:, :, None], sent_on(link.pusch.grid)
+    pilots, aided = (
+        np.mean(abs(estimate_slot(y, sent, algo, noise_var=noise_var, qam=4).cfr - cfr) ** 2)
+        for algo in ("beam_p", "beam_r")
+    )
+    assert aided < 0.85 * pilots < 0.15
