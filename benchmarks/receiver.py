@@ -37,6 +37,26 @@ def measured(snr_db: float, first: int, slots: int) -> tuple[float, int]:
     return seconds, sum(int((x != t.bits).any(-1).sum()) for x, t in zip(bits, trials, strict=True))
 
 
+def wide() -> None:
+    """One slot of 273 PRB with 256-QAM, on four antennas at 30 dB."""
+    from sionna.phy import channel, nr
+
+    from mimo_torch.sionna_adapter import SionnaReceiver
+
+    config = nr.PUSCHConfig()
+    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, 273
+    config.tb.mcs_table, config.tb.mcs_index = 2, 27
+    sender, line = nr.PUSCHTransmitter(config), channel.tr38901.TDL("A", 30e-9, 3.5e9, num_rx_ant=4)
+    x, bits = sender(1)
+    y = channel.OFDMChannel(line, sender.resource_grid, normalize_channel=True)(x, 1e-3)
+    for receiver in (SionnaReceiver(sender), nr.PUSCHReceiver(sender)):
+        receiver(y, 1e-3)
+        start, is_right = time.perf_counter(), bool((receiver(y, 1e-3) == bits).all())
+        print(
+            f"273 PRB, {type(receiver).__name__}: {time.perf_counter() - start:.2f} s, {is_right=}"
+        )
+
+
 def in_checkout(root: Path, *arguments: float) -> list[float]:
     command = [sys.executable, __file__, "--one", json.dumps(arguments)]
     own = os.environ | {"PYTHONPATH": str(root)}
@@ -55,6 +75,7 @@ if __name__ == "__main__":
     if options.one:
         print(json.dumps(measured(*json.loads(options.one))))
         sys.exit()
+    wide()
     roots, count = [ROOT, *filter(None, [options.against])], options.slots * options.turns
     for snr_db in (-1, -7):
         turns = [

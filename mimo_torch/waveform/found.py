@@ -57,7 +57,7 @@ class Found(NamedTuple):
             raise NothingFound(recording, frame, what)
         if any(clipped):
             warnings.warn(
-                f"{np.count_nonzero(clipped)} of {len(slots)} {what}s have clipped samples, up to "
+                f"{np.count_nonzero(clipped)} of {len(slots)} slots have clipped samples, up to "
                 f"{max(clipped):.1%} at one antenna; lower the receiver's gain",
                 stacklevel=4,
             )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_torch.errors import InputError, one_of, whole
+from mimo_torch.errors import InputError, number, one_of, whole
 from mimo_torch.harness.files.reading import ArrayFile
 from mimo_torch.waveform import lte, ssb, wifi
 from mimo_torch.waveform.demodulation import found_by
@@ -58,10 +58,12 @@ def signal_in(raw: Recording, tuning: Tuning, config: Config) -> Signal:
 
 def symbol_samples(tuning: Tuning, config: Config) -> int:
     """Roughly, before the search."""
-    spacing = {"wifi": 312.5e3, "pusch": 30e3}.get(config["pilots"], 15e3)
     if config["pilots"] not in NAMES:
         return _own_frame(config).fft_size
-    return max(2, round((tuning.rate or 64 * spacing) / spacing))
+    if config["pilots"] == "pusch" and config["fft_size"] is not None:
+        return whole("fft_size", config["fft_size"], 2)
+    khz = {"wifi": 312.5, "pusch": config["pusch"]["spacing"]}.get(config["pilots"], 15)
+    return max(2, round((tuning.rate or wifi.SAMPLE_RATE) / 1e3 / number("the spacing", khz, 1)))
 
 
 def _of_found(found: Found, tuning: Tuning, spacing: float | None, config: Config) -> Signal:

@@ -168,16 +168,16 @@ def _recording(opened: Callable[[Any], _Bytes | None], name: Any) -> Samples:
     rate = fields.get("core:sample_rate")
     rate = None if rate is None else positive("core:sample_rate", float(rate))
     return Samples(
-        read, channels, length, rate, _segments(captures[:present], edges.tolist(), rate)
+        read, channels, length, rate, _segments(captures[:present], edges.tolist(), rate, offset)
     )
 
 
 def _segments(
-    captures: list[dict[str, Any]], starts: list[int], rate: float | None
+    captures: list[dict[str, Any]], starts: list[int], rate: float | None, offset: int
 ) -> tuple[Segment, ...]:
     """A capture that goes on from the last, at the same frequency, starts none."""
     segments: list[Segment] = []
-    last: dict[str, float] = {}  # the start that each clock gives the file, in its own samples
+    last: dict[str, float] = {"index": offset}  # where each clock has put the file's start
     for own, first in zip(captures, starts, strict=False):
         clocks, lost = {}, 0
         if rate and (seconds := _seconds(own.get("core:datetime"))) is not None:
@@ -186,7 +186,7 @@ def _segments(
             lost = round(late) * (late > _JITTER * rate)
         if "core:global_index" in own:
             clocks["index"] = int(own["core:global_index"]) - first
-            lost = max(round(clocks["index"] - last.get("index", 0)), 0)
+            lost = max(round(clocks["index"] - last["index"]), 0)
         before, last = segments[-1] if segments else None, last | clocks
         frequency = own.get("core:frequency", before and before.frequency)
         frequency = None if frequency is None else float(frequency)
