@@ -96,6 +96,8 @@ def _changes(
     moved = here | {"carrier_frequency": round((tuning.centre or 0) + centre, -3)}
     if abs(centre - tuning.shift) > 2 * rate / size:
         yield moved
+        if pilots == "ssb" and config["ssb"]["spacing"] is not None:
+            yield moved | {"ssb.spacing": None}
     if pilots == "pusch":
         yield from _of_pusch(config["pusch"], centre - tuning.shift, width)
     if shown and pilots in NAMES and config["fft_size"] is None:
