@@ -31,6 +31,9 @@ _COMPONENTS = 3  # across the antennas, from which delays alone are found
 # that fit has also chosen its map by the noise, and so has more.
 _TRUSTED, _IF_WHOLE = 0.8, 1.5
 _LEAST_WEIGHT = 0.3
+# On so few antennas the paths rarely beat the other fit. But the first ones cost little, and are
+# wanted for themselves.
+_FEW_ANTENNAS, _ALWAYS_SOUGHT = 4, 6
 
 
 class Change(NamedTuple):
@@ -140,7 +143,7 @@ def _pursued(
     unit, count = problem.scale**2, problem.measurement.count
     misfit = float(power(ls - fitted).nansum(dtype=torch.float64)) / unit
     rival = _Rival(misfit, min(max(error / noise_var * count, 1.0), count), noise_var / unit)
-    fit = _as_far_as_it_pays(problem, rival)
+    fit = _as_far_as_it_pays(problem, rival, _ALWAYS_SOUGHT if len(ls) <= _FEW_ANTENNAS else 0)
     # What the paths leave lies in the other fit's dimensions, and so hides them more than noise.
     level = rival.noise_var + max(fit.misfit - rival.misfit, 0) / rival.freedom * _is_short(
         fit, rival
@@ -150,12 +153,16 @@ def _pursued(
     return problem, fit, rival, replace(paths, delay=paths.delay + delay), turn
 
 
-def _as_far_as_it_pays(problem: Whitened, rival: _Rival) -> Fit:
+def _as_far_as_it_pays(problem: Whitened, rival: _Rival, least: int) -> Fit:
     """Stop where the paths would need more degrees of freedom than the other fit has."""
+
+    def is_rough(fit: Fit) -> bool:
+        return fit.paths.size >= least and _is_short(fit, rival)
+
     best = before = None
-    for fit in supports(problem.measurement, lambda fit: _is_short(fit, rival)):
+    for fit in supports(problem.measurement, is_rough):
         best = fit if best is None or fit.evidence > best.evidence else best
-        if before is not None and fit.paths.size > before.paths.size and _is_short(fit, rival):
+        if before is not None and fit.paths.size > before.paths.size and is_rough(fit):
             left, earlier = (max(x.misfit - rival.misfit, 1e-30) for x in (fit, before))
             rate = max(math.log(earlier / left), 1e-3) / (fit.paths.size - before.paths.size)
             # The last few of a finite set of paths fall faster than the first.

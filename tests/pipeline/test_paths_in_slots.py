@@ -89,3 +89,14 @@ def test_a_tracker_keeps_the_row_of_a_user_who_is_not_scheduled():
     tracker(y, sent)
     paths = tracker(slot(16, 1e8, seed=1)[0], np.insert(slot(16, 1e8, seed=1)[1], 2, 0, 0)).paths
     assert_allclose(paths.delay[:, 0], [*DELAYS[:, 0], np.nan], atol=0.1)
+
+
+@pytest.mark.parametrize("antennas", [1, 2])
+def test_on_few_antennas_the_weaker_paths_are_reported_too(antennas):
+    rng, delays = np.random.default_rng(0), [2, 5, 9]
+    gains = np.exp(2j * np.pi * rng.random((antennas, 3))) * [0.9, 0.35, 0.25]
+    cfr = gains @ np.exp(-2j * np.pi * np.outer(delays, np.arange(64)) / 64)
+    sent = rng.choice([1, -1], (1, 2, 64)).astype(complex)
+    y = cfr[:, None] * sent + complex_normal(rng, antennas, 2, 64) * 0.05
+    paths = mimo_torch.estimate_slot(y[None], sent, "path_p").paths
+    assert_allclose(paths.delay[0, :4], [*delays, np.nan], atol=0.05)
