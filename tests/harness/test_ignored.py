@@ -23,7 +23,7 @@ def ignored(command, monkeypatch):
 
     monkeypatch.setattr(evaluation, "evaluate", stop)
     monkeypatch.setattr(training, "seed_everything", stop)
-    monkeypatch.setattr(estimate, "_estimate_in_chunks", stop)
+    monkeypatch.setattr(estimate, "estimate_in_chunks", stop)
     np.savez("slot.npz", y=np.ones((2, 2, 4, 24), complex), sent=np.ones((1, 4, 24)))
 
     def run(line):

@@ -151,7 +151,7 @@ def test_mimo_estimate_takes_it(command, capsys):
     cfr, sent = gauss(rng(0), 2, 2, 1, 1), np.ones((1, 4, 24))
     np.savez("slot.npz", y=cfr + 0.01 * gauss(rng(1), 2, 2, 4, 24), sent=sent)
     command("estimate", *OWN, "algo=mean", "input=slot.npz", "output=out.npz")
-    assert capsys.readouterr().out.startswith("mean: ")
+    assert "\nmean: 1 slots" in capsys.readouterr().out
     assert abs(np.load("out.npz")["cfr"] - cfr).max() < 0.005
     command("estimate", "algo.detections=1", "input=slot.npz", "output=out.npz")
     assert np.load("out.npz")["algo"] == "beam_r"

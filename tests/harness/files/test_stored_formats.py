@@ -124,7 +124,11 @@ def test_the_estimate_of_a_recording_keeps_its_variables(command):
     old, new = np.load(TRACKING / "recording_estimate.npz"), np.load("new.npz")
     for name, values in old.items():
         assert new[name].dtype == values.dtype and new[name].shape[:-1] == values.shape[:-1]
-    assert np.mean(abs(new["cfr"] - old["cfr"]) ** 2) < old["error_var"].mean() < 1e-3
+    # Each file's channel is without the offset that its front end has removed.
+    apart = new["frequency_offset"] - old["frequency_offset"]
+    cfr = new["cfr"] * np.exp(2j * np.pi * apart * 72 / 64 * np.arange(1, 15))[:, None]
+    assert abs(apart) < 1e-3
+    assert np.mean(abs(cfr - old["cfr"]) ** 2) < old["error_var"].mean() < 1e-3
     assert new["start"] == old["start"] and np.allclose(new["symbols"], old["symbols"], atol=1e-5)
 
 
