@@ -42,9 +42,14 @@ def without_failures(fit: Fitter, slot: Slot) -> tuple[Estimate[Tensor], Tensor]
         parts = [(half, without_failures(fit, slot.select(half))) for half in halves]
         estimate = merge_trials(len(slot.y), [(half, part[0]) for half, part in parts])
         return estimate, torch.cat([part[1] for _, part in parts])
-    sums = (x.flatten(1).sum(1) for x in (estimate.cfr, estimate.error_var, estimate.noise_var))
-    failed = ~sum(total.abs() for total in sums).isfinite()  # type: ignore[union-attr]
+    failed = has_failed(estimate)
     return update_trials(failed, lambda _, slot: _nothing(slot), estimate, slot), failed
+
+
+def has_failed(estimate: Estimate[Tensor]) -> Tensor:
+    """bool ``[trials]``: it holds a NaN or an infinity."""
+    sums = (x.flatten(1).sum(1) for x in (estimate.cfr, estimate.error_var, estimate.noise_var))
+    return ~torch.stack([total.isfinite() for total in sums]).all(0)
 
 
 def or_plain(slot: Slot, estimate: Estimate[Tensor]) -> OrPlain:

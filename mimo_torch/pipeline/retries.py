@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
@@ -21,6 +22,7 @@ from mimo_torch.pipeline.blocks import by_layout
 from mimo_torch.pipeline.by_symbols import SymbolOptions, by_symbols
 from mimo_torch.pipeline.cancellation import without_interferer
 from mimo_torch.pipeline.judge import mixture, rival_chance
+from mimo_torch.pipeline.ls_fallback import has_failed
 
 _AS_GOOD = 1.2  # times the misfit of another fit
 
@@ -42,16 +44,27 @@ def fit_family(
         fit = partial(fit_family, fallback_of(family), topology, SymbolOptions(), variant)
         return replace(by_layout(fit, slot), noise_covariance=declined.noise_covariance)
 
+    def in_fast_fading(slot: Slot) -> Estimate[Tensor]:
+        return _best_fit(family, topology, variant._replace(fast_fading=True), slot)[0]
+
     def or_fast_fading(usual: Estimate[Tensor], slot: Slot) -> Estimate[Tensor]:
-        rival = _best_fit(family, topology, variant._replace(fast_fading=True), slot)[0]
+        rival = in_fast_fading(slot)
         # Beyond the outer pilots a drift can turn whole symbols onto other points, which no
         # likelihood sees. So the fit without one wins if it is as good between them.
         is_enough = _inner_misfit(slot, rival) < _AS_GOOD * _inner_misfit(slot, usual)
         chance = rival_chance(slot, usual, rival).masked_fill(is_enough[:, None], 1)
         return mixture(slot, usual, rival, chance)
 
-    estimate, declined, is_fast = _best_fit(family, topology, variant, slot)
-    estimate = update_trials(is_fast, or_fast_fading, estimate, slot)
+    # A fit runs away where its drift chases the fading. It then raises, or ends in NaN.
+    try:
+        estimate, declined, is_fast = _best_fit(family, topology, variant, slot)
+    except torch.linalg.LinAlgError:
+        if len(slot.y) > 1:  # `without_failures` halves the batch until it has the trial
+            raise
+        return in_fast_fading(slot)
+    ran_away = has_failed(estimate)
+    estimate = update_trials(ran_away, lambda _, slot: in_fast_fading(slot), estimate, slot)
+    estimate = update_trials(is_fast & ~ran_away, or_fast_fading, estimate, slot)
     return update_trials(declined, taken_over, estimate, slot)
 
 

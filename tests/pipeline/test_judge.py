@@ -10,6 +10,7 @@ from faults import gauss
 from numpy.random import default_rng as rng
 from numpy.testing import assert_allclose
 from slot_links import channel, combs, dmrs, draw
+from survey import outcome
 
 import mimo_torch
 from mimo_torch.beams import estimator
@@ -100,6 +101,27 @@ def test_fast_fading_does_not_pass_for_a_drift(algo, monkeypatch):
     monkeypatch.setattr(estimator, "fades_fast", lambda _, spread: spread < 0)
     usual = [slot.nmse_db(slot.run(algo)[0]) for slot in slots]
     assert np.mean(errors) < min(np.mean(usual) - 3, -14)
+
+
+@pytest.mark.parametrize(("times", "doppler"), [((2, 11), 0.22), ((2, 7, 11), 0.45)])
+def test_fast_fading_between_few_pilots_is_ahead_of_ls(times, doppler):
+    sent = dmrs(rng(0), 2, 48, times=times)
+    slots = [draw(rng(seed), sent, (2, 4), 25, spread=1, doppler=doppler) for seed in range(3)]
+    for result in (outcome(slot, "beam_r") for slot in slots):
+        assert result.real < min(result.plain, result.predicted + 6)
+
+
+def test_a_fit_that_runs_away_is_redone_without_a_drift(monkeypatch):
+    slot, real = draw(rng(0), dmrs(rng(0), 1, 48), (2, 4), 15, spread=2), estimator.fit_data
+
+    def running_away(problem, *others):
+        if not problem.fast_fading:
+            raise torch.linalg.LinAlgError("no delay is left")
+        return real(problem, *others)
+
+    monkeypatch.setattr(estimator, "fit_data", running_away)
+    estimate, warning = slot.run("beam_r")
+    assert not warning and slot.nmse_db(estimate) < -28
 
 
 def test_separate_panels_are_no_worse_together_than_alone():

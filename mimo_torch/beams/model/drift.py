@@ -26,7 +26,7 @@ from mimo_torch.numerics.statistics import masked_mean, masked_quantile
 from mimo_torch.ofdm.inputs import holds
 
 _USUAL_DELAY, _USUAL_WIDTH = 1 / 16, 1 / 4  # of the pilots' period
-_FAST, _LEFT_SPREAD = 0.1, 0.02  # radians a symbol, of Doppler spread
+_FAST, _LEFT_SPREAD = 0.06, 0.02  # radians a symbol, of Doppler spread
 _OWN_SHIFT = 0.3  # radians a symbol: the mean Doppler shift that fast fading has by itself
 _QUIET = 0.3  # the quantile of a delay spectrum that stands for its noise
 
@@ -66,10 +66,9 @@ def first_drift(problem: Problem, sent: Tensor) -> Drift:
 def fades_fast(problem: Problem, spread: Tensor) -> Tensor:
     """bool ``[trials, users]``: the channel changes so fast that its phase may pass for a drift.
 
-    It takes three pilot symbols to follow such a channel at all. A drift takes up only a part of
-    it, and leaves the fit a ``spread``.
+    A drift takes up only a part of it, and leaves the fit a ``spread``.
     """
-    can_follow = (problem.dense_groups > 2) & (spread > _LEFT_SPREAD)
+    can_follow = (problem.dense_groups > 1) & (spread > _LEFT_SPREAD)
     if not holds(can_follow):
         return can_follow
     correlation = _pilot_correlation(problem, problem.without_tracking(problem.pilots).sent)
