@@ -15,9 +15,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import avg_pool1d
 
+from mimo_torch.check.along_channel import blind_error
 from mimo_torch.check.residual import independent_share
+from mimo_torch.check.tiles import PRB, tiled, untiled
 from mimo_torch.delays.window import antenna_sample
 from mimo_torch.detection.modulation import LOCKED, decisions
 from mimo_torch.detection.sample import fit_symbols, residual_of, spare_antennas
@@ -34,8 +36,7 @@ from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.inputs import holds
 from mimo_torch.ofdm.slot import Slot
 
-_BLOCK = 12  # carriers
-_TILES = (1, _BLOCK), (14, 1), (4, 4)  # symbols and carriers
+_TILES = (1, PRB), (14, 1), (4, 4)  # symbols and carriers
 # The axes that a region pools, of antennas (2), symbols (3) and carriers (4); the smallest first.
 _REGIONS = (), (3,), (4,), (2,), (3, 4), (2, 4), (2, 3), (2, 3, 4)
 _BEYOND = 2.0  # times the predicted error; up to there, a region agrees with its prediction
@@ -108,6 +109,8 @@ def residual_after(
     across = across / spare_antennas(slot).clamp_min(1)
     unexplained = power(fitted.equalised - points) - fitted.noise_gain * across[:, None]
     stray = _stray(fitted.equalised, unexplained, decision_mse, decided & kept)
+    measured = (fitted.noise_gain * across[:, None]).where(spare_antennas(slot)[:, None] > 0, noise)
+    stray = stray.maximum(blind_error(fitted.equalised, measured, slot.is_data & kept))
     values, used = residual_of(*received, symbols), (free > 0)[:, None]
     return Residual(values * used, symbols * used, free, received[1], noise_var, stray)
 
@@ -120,12 +123,12 @@ def _stray(equalised: Tensor, miss: Tensor, decision_mse: Tensor, decided: Tenso
     """
     decision_mse, is_stray = decision_mse[..., None, None], torch.zeros_like(decided)
     miss = (miss / decision_mse).clamp_max(_FARTHEST)
-    for tile in ((1, decided.shape[3]), (decided.shape[2], _BLOCK)):
+    for tile in ((1, decided.shape[3]), (decided.shape[2], PRB)):
         count, level, missed = (
-            _tiled(part * decided, tile) for part in (torch.ones_like(miss), power(equalised), miss)
+            tiled(part * decided, tile) for part in (torch.ones_like(miss), power(equalised), miss)
         )
-        strays = (missed > _STRAY * count) & (count >= _BLOCK) & (level < _LOUDER * count)
-        is_stray |= _untiled(strays, tile, decided)
+        strays = (missed > _STRAY * count) & (count >= PRB) & (level < _LOUDER * count)
+        is_stray |= untiled(strays, tile, decided)
     return is_stray * decision_mse.sqrt()
 
 
@@ -177,24 +180,13 @@ def _products(residual: Residual) -> tuple[Tensor, Tensor]:
     return products, (power(residual.symbols) * visible[:, None])[:, :, None]
 
 
-def _tiled(values: Tensor, tile: tuple[int, int]) -> Tensor:
-    """The sums over tiles of the last two axes."""
-    values = pad(values, (0, -values.shape[-1] % tile[1], 0, -values.shape[-2] % tile[0]))
-    return values.unflatten(-1, (-1, tile[1])).sum(-1).unflatten(-2, (-1, tile[0])).sum(-2)
-
-
-def _untiled(values: Tensor, tile: tuple[int, int], like: Tensor) -> Tensor:
-    values = values.repeat_interleave(tile[0], -2).repeat_interleave(tile[1], -1)
-    return values[..., : like.shape[-2], : like.shape[-1]]
-
-
 def _tile_sums(products: Tensor, weights: Tensor, tile: tuple[int, int]) -> tuple[Tensor, ...]:
     """The formula's numerator and denominator, and the former's deviation under noise alone."""
     level = power(products)
-    total = _tiled(level, tile)
-    scatter = (total**2 - _tiled(level**2, tile)).clamp_min(0).sqrt()
-    pairs = (_tiled(weights, tile) ** 2 - _tiled(weights**2, tile)).clamp_min(0)
-    return power(_tiled(products, tile)) - total, pairs, scatter
+    total = tiled(level, tile)
+    scatter = (total**2 - tiled(level**2, tile)).clamp_min(0).sqrt()
+    pairs = (tiled(weights, tile) ** 2 - tiled(weights**2, tile)).clamp_min(0)
+    return power(tiled(products, tile)) - total, pairs, scatter
 
 
 def _in_regions(
@@ -203,7 +195,7 @@ def _in_regions(
     """Shaped like ``products``: the error of the smallest region that stands out, or 0."""
     excess, pairs, scatter = _tile_sums(products, weights, tile)
     expected = (
-        _BEYOND * pairs * _tiled(predicted * weights, tile) / _tiled(weights, tile).clamp_min(TINY)
+        _BEYOND * pairs * tiled(predicted * weights, tile) / tiled(weights, tile).clamp_min(TINY)
     )
     sums = torch.stack([excess, pairs.expand_as(excess), expected, scatter, scatter**2])
     error = torch.zeros_like(excess)
@@ -217,7 +209,7 @@ def _in_regions(
             count = (count * independent[:, None, None, None, None]).clamp_min(1)
         stands_out = excess - expected > scatter * (chance_level(count, RARE) - 1)
         error = error.where((error > 0) | ~stands_out, _ABSORBED * excess / pairs.clamp_min(TINY))
-    return _untiled(error, tile, products)
+    return untiled(error, tile, products)
 
 
 def _on_pilots(slot: Slot, residual: Residual) -> Tensor:
@@ -253,7 +245,7 @@ def _on_pilots(slot: Slot, residual: Residual) -> Tensor:
 
 def _is_smooth(products: Tensor) -> Tensor:
     """bool ``[trials, users]``, of ``[..., times, carriers]``: as an error is, and no jammer."""
-    total, level = _tiled(products, _TILES[0]), power(products)
-    coherent = (power(total) - _tiled(level, _TILES[0])).sum((2, 3))
-    most = (_tiled(level.sqrt(), _TILES[0]) ** 2 - _tiled(level, _TILES[0])).sum((2, 3))
+    total, level = tiled(products, _TILES[0]), power(products)
+    coherent = (power(total) - tiled(level, _TILES[0])).sum((2, 3))
+    most = (tiled(level.sqrt(), _TILES[0]) ** 2 - tiled(level, _TILES[0])).sum((2, 3))
     return coherent > _COHERENT * most

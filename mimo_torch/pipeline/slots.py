@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
 from mimo_torch.check.local_error import with_local_error
+from mimo_torch.check.uneven_noise import with_uneven_noise
 from mimo_torch.delays.window import window_taps
 from mimo_torch.detection.detector import with_soft_bits
 from mimo_torch.family import Family, Fitter, SlotFamily, SymbolFamily, Variant
@@ -90,7 +91,7 @@ def fit_slot(
         own, failed, left_out, residual = across_bursts(fit, slot)
         slot = fill_gaps(slot, own)
         own, paths = _or_paths(family, slot.without(left_out[..., None]), own, topology)
-        estimate = with_local_error(slot, own, residual, left_out)
+        estimate = with_local_error(slot, with_uneven_noise(own, residual), residual, left_out)
         # A window that was told may be the cause, and its cure is worth a warning.
         own = estimate if slot.num_taps is None else own
     else:

@@ -64,6 +64,25 @@ def test_a_symbol_whose_data_ignore_their_points_has_a_large_error():
     assert predicted_for(slot, cfr, 64)[..., 8, :].mean() > 0.25 * abs(np.exp(0.5j) - 1) ** 2
 
 
+@pytest.mark.parametrize("kind", ["timing", "gain"])
+def test_undecided_data_show_an_error_along_the_channel(kind):
+    slot = draw(rng(0), dmrs(rng(0), 1, 288), (2, 4), 10, qam=256, spread=2)
+    cfr, ramp = slot.cfr.copy(), np.exp(2j * np.linspace(-1, 1, 288))
+    cfr[..., 12:, :] *= ramp if kind == "timing" else 1.6
+    error_var = predicted_for(slot, cfr, 256)
+    assert 0.2 < error_var.mean() / np.mean(abs(cfr - slot.cfr) ** 2) < 4
+    assert error_var[..., :12, :].mean() < 0.1 * error_var.mean()
+
+
+@pytest.mark.parametrize("algo", ["beam_p", "beam_r"])
+def test_noise_that_rises_over_the_band_is_counted(algo):
+    slot = draw(rng(0), dmrs(rng(0), 1, 144), (4, 4), 20, qam=4, spread=2)
+    slot.noise *= 1 + 8 * np.linspace(0, 1, 144) ** 4
+    estimate = slot.run(algo)[0]
+    assert slot.nmse_db(estimate) < -15 and 0.4 < slot.calibration(estimate) < 4
+    assert estimate.error_var[..., -12:].mean() > 3 * estimate.error_var[..., :12].mean()
+
+
 @pytest.mark.parametrize(("algo", "symbol"), [("joint_p", 2), ("lmmse", 2), ("ib_r", 7)])
 def test_a_burst_is_named(algo, symbol):
     slot = draw(rng(0), dmrs(rng(0), 1, 96, times=(2,)), (2, 4), 20, spread=2)
