@@ -7,7 +7,7 @@ to improve an estimator, replace it.
 from dataclasses import replace
 
 import numpy as np
-from faults import gauss
+from faults import gauss, qam_symbols
 
 
 def _grid(slot):
@@ -104,7 +104,46 @@ def intermodulation(rng, slot):
     return replace(slot, noise=slot.noise + _one_antenna(rng, slot) * product)
 
 
+def supply_ripple(rng, slot):
+    """Each user's gain follows the ripple of its converter."""
+    start = rng.uniform(0, 6, (len(slot.sent), 1, 1))
+    ripple = np.sin(start + rng.uniform(0.5, 2.5) * _grid(slot)[0])
+    return _times(slot, 1 + rng.uniform(0.02, 0.15) * ripple)
+
+
+def cable_echo(rng, slot):
+    """A bad connector sends a late copy into one receiver."""
+    place = _grid(slot)[1]
+    echo = np.exp(-2j * np.pi * (rng.random() + rng.uniform(0.05, 0.2) * len(place) * place))
+    return replace(
+        slot, cfr=slot.cfr * (1 + rng.uniform(0.1, 0.5) * _one_antenna(rng, slot) * echo)
+    )
+
+
+def rotor(rng, slot):
+    """A fan reflects each user with a Doppler shift far beyond that of its other paths."""
+    turning = np.exp(1j * rng.uniform(0.6, 2.5) * _grid(slot)[0])
+    reflected = np.roll(slot.cfr, 1, -3) * _from_somewhere(rng, slot) * turning
+    return replace(slot, cfr=slot.cfr + rng.uniform(0.03, 0.2) * reflected)
+
+
+def swapped_streams(rng, slot):
+    """A fronthaul moves each antenna's stream to its neighbour's place on the last symbols."""
+    late = _grid(slot)[0] >= rng.integers(8, 14)
+    return replace(slot, cfr=np.where(late, np.roll(slot.cfr, 1, -3), slot.cfr))
+
+
+def colliding_pilots(rng, slot):
+    """On a part of the band, a weak user of another cell has the first user's pilots."""
+    place, own = _grid(slot)[1], slot.sent[0]
+    other = np.where(np.isnan(own), qam_symbols(rng, 16, *own.shape), own)
+    there = abs(place - rng.random()) < 0.25
+    heard = rng.uniform(0.05, 0.3) * _from_somewhere(rng, slot) * other * there
+    return replace(slot, noise=slot.noise + heard)
+
+
 TROUBLES = (
     *(radar, clock_harmonics, warm_amplifier, crosstalk, beam_switch),
     *(passing_reflector, settling_oscillator, uneven_blocks, lost_packet, intermodulation),
+    *(supply_ripple, cable_echo, rotor, swapped_streams, colliding_pilots),
 )
