@@ -16,7 +16,7 @@ from mimo_torch.numerics.complexmath import TINY, power
 from mimo_torch.numerics.statistics import RARE, masked_quantile
 
 _SYMBOLS, _CARRIERS = (1, 2, 4), (PRB // 4, PRB)  # of tiles across the band, and along the slot
-_QAM_SCATTER, _FOURTH_SCATTER = 0.4, 0.5  # the variances of a symbol's power and fourth power
+_QAM_SCATTER, _FOURTH_SCATTER = 0.4, 0.8  # the variances of a symbol's power and fourth power
 _EMPTY = 0.1  # of the pilots' power; such a tile may hold no data at all
 _SAME_POWER = 0.5, 1.6  # times the usual; beyond, the fourth power shows a gain or interference
 _TURNED = 0.5  # of the usual fourth power; another QAM order changes it by less

@@ -110,7 +110,8 @@ def residual_after(
     unexplained = power(fitted.equalised - points) - fitted.noise_gain * across[:, None]
     stray = _stray(fitted.equalised, unexplained, decision_mse, decided & kept)
     measured = (fitted.noise_gain * across[:, None]).where(spare_antennas(slot)[:, None] > 0, noise)
-    stray = stray.maximum(blind_error(fitted.equalised, measured, slot.is_data & kept))
+    blind = blind_error(fitted.equalised, measured, slot.is_data & kept)
+    stray = stray.maximum(blind * (~is_sure | (stray > 0)))  # data on their points refute it
     values, used = residual_of(*received, symbols), (free > 0)[:, None]
     return Residual(values * used, symbols * used, free, received[1], noise_var, stray)
 

@@ -5,11 +5,12 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from faults import gauss
+from faults import gauss, qam_symbols
 from numpy.random import default_rng as rng
 from slot_links import dmrs, draw
 
 import mimo_torch
+from mimo_torch.check.along_channel import blind_error
 from mimo_torch.check.local_error import residual_after, with_local_error
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import observe_slot
@@ -72,6 +73,13 @@ def test_undecided_data_show_an_error_along_the_channel(kind):
     error_var = predicted_for(slot, cfr, 256)
     assert 0.2 < error_var.mean() / np.mean(abs(cfr - slot.cfr) ** 2) < 4
     assert error_var[..., :12, :].mean() < 0.1 * error_var.mean()
+
+
+def test_right_data_raise_no_blind_alarm():
+    data = qam_symbols(rng(0), 64, 200, 2, 14, 96) + 0.1 * gauss(rng(1), 200, 2, 14, 96)
+    noise = torch.full(data.shape, 0.01, dtype=torch.float64)
+    error = blind_error(torch.tensor(data), noise, noise > 0)
+    assert (error > 0).flatten(1).any(1).sum() <= 1
 
 
 @pytest.mark.parametrize("algo", ["beam_p", "beam_r"])
