@@ -7,24 +7,20 @@ import torch
 from torch import Tensor
 
 from mimo_torch.arrays.topology import Topology
-from mimo_torch.check.local_error import residual_after
 from mimo_torch.detection.sample import with_symbols
 from mimo_torch.drift.motion import with_unfollowed_error
 from mimo_torch.family import Family, SlotFamily, SlotFit, SymbolFamily, Variant
 from mimo_torch.joint.joint_data import JointData
 from mimo_torch.joint.joint_pilot import JointPilot
 from mimo_torch.numerics.batches import update_trials
-from mimo_torch.numerics.complexmath import power
 from mimo_torch.numerics.statistics import in_span
 from mimo_torch.ofdm.estimate import Estimate
 from mimo_torch.ofdm.slot import Slot
 from mimo_torch.pipeline.blocks import by_layout
 from mimo_torch.pipeline.by_symbols import SymbolOptions, by_symbols
 from mimo_torch.pipeline.cancellation import without_interferer
-from mimo_torch.pipeline.judge import mixture, rival_chance
+from mimo_torch.pipeline.judge import Scorer, mixture, rival_chance
 from mimo_torch.pipeline.ls_fallback import has_failed
-
-_AS_GOOD = 1.2  # times the misfit of another fit
 
 
 def fallback_of(family: SlotFamily) -> SymbolFamily:
@@ -50,8 +46,10 @@ def fit_family(
     def or_fast_fading(usual: Estimate[Tensor], slot: Slot) -> Estimate[Tensor]:
         rival = in_fast_fading(slot)
         # Beyond the outer pilots a drift can turn whole symbols onto other points, which no
-        # likelihood sees. So the fit without one wins if it is as good between them.
-        is_enough = _inner_misfit(slot, rival) < _AS_GOOD * _inner_misfit(slot, usual)
+        # likelihood sees. So the fit without one also wins if it is the likelier between them.
+        inner = slot.is_data.any(1) & in_span(slot.dense_pilots.any(-1).any(1))[..., None]
+        scorer = Scorer(slot, usual, inner, other_orders=rival.qam)
+        is_enough = scorer.score(rival.cfr) > scorer.score(usual.cfr)
         chance = rival_chance(slot, usual, rival).masked_fill(is_enough[:, None], 1)
         return mixture(slot, usual, rival, chance)
 
@@ -98,15 +96,6 @@ def _best_fit(
     is_cleared = (estimate.error_var != fit.estimate.error_var).flatten(1).any(-1)
     estimate = update_trials(fit.unproven.any(1), or_pilots_only, estimate, fit, slot, is_cleared)
     return estimate, fit.declined, fit.is_fast
-
-
-def _inner_misfit(slot: Slot, estimate: Estimate[Tensor]) -> Tensor:
-    """``[trials]``, of the data between the pilot symbols; NaN if they cannot show any."""
-    outer = ~in_span(slot.dense_pilots.any(-1).any(1))
-    residual = residual_after(slot, estimate, outer)
-    counted = slot.is_data.any(1) & ~outer[..., None]
-    left = power(residual.values).sum(1)
-    return (left * counted).sum((1, 2)) / (residual.free * counted).sum((1, 2))
 
 
 def _completed(slot: Slot, estimate: Estimate[Tensor], detect: bool) -> Estimate[Tensor]:

@@ -111,6 +111,14 @@ def test_fast_fading_between_few_pilots_is_ahead_of_ls(times, doppler):
         assert result.real < min(result.plain, result.predicted + 6)
 
 
+def test_a_step_that_passes_for_fast_fading_keeps_its_drift(monkeypatch):
+    slot = draw(rng(0), dmrs(rng(0), 2, 96, times=(0, 4, 7, 11)), (4, 4), 35, qam=64, spread=1)
+    slot.cfr[..., 7:, :] *= 0.72 * np.exp(0.3j)
+    slot = impairments.carrier_offset(rng(0), slot)
+    monkeypatch.setattr(estimator, "fades_fast", lambda _, spread: spread >= 0)
+    assert slot.nmse_db(slot.run("beam_r")[0]).max() < -35
+
+
 def test_a_fit_that_runs_away_is_redone_without_a_drift(monkeypatch):
     slot, real = draw(rng(0), dmrs(rng(0), 1, 48), (2, 4), 15, spread=2), estimator.fit_data
 
