@@ -100,9 +100,7 @@ class SionnaEstimator(BaseChannelEstimator):
 
         Both are ``[batch, rx, antennas, tx, streams, symbols, effective carriers]``.
         """
-        estimate, verdict = self.estimator.on_slots(*self.observed(y, no), self.by_symbols)
-        self.take_note(estimate, verdict, y.shape[:2])
-        estimate = with_finite_error(estimate)
+        estimate = with_finite_error(self.estimated(*self.observed(y, no), y.shape[:2]))
         back = self.antenna_order(y).argsort()
 
         def for_sionna(values: Tensor) -> Tensor:
@@ -131,6 +129,14 @@ class SionnaEstimator(BaseChannelEstimator):
         order: Any = slice(None) if self._order is None else self.antenna_order(y)
         noise_var = spread("no", noise_var, y.shape[:3])[:, :, order]
         return observe_slot(y[:, :, order], sent, noise_var=noise_var, **self._settings), topology
+
+    def estimated(
+        self, slot: Slot, topology: Topology, leading: tuple[int, ...]
+    ) -> Estimate[Tensor]:
+        """Of what was ``observed``. It warns, and sets the attributes."""
+        estimate, verdict = self.estimator.on_slots(slot, topology, self.by_symbols)
+        self.take_note(estimate, verdict, leading)
+        return estimate
 
     def take_note(
         self, estimate: Estimate[Tensor], verdict: Verdict, leading: tuple[int, ...]
