@@ -103,7 +103,11 @@ def residual_after(
     decided = is_sure & slot.is_data
     if prefers_fitted:
         decided &= (spare_antennas(slot) == 0)[:, None]
-    symbols = points.where(decided, fitted.equalised)
+    symbols, is_open = points.where(decided, fitted.equalised), slot.is_data & ~decided
+    # Fitted together, two users' symbols have correlated noise, which would pass for an error.
+    if holds(decided.any(1) & is_open.any(1)):
+        refitted = fit_symbols(Slot(y, symbols * ~is_open, is_open), cfr).equalised
+        symbols = refitted.where(is_open, symbols)
     free = (spare_antennas(slot) + decided.sum(1)).clamp_max(y.shape[1])
     across = power(residual_of(slot, cfr, fitted.equalised)).sum(1)
     across = across / spare_antennas(slot).clamp_min(1)

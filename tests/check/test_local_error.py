@@ -19,15 +19,15 @@ CLAIMED = 1e-5
 
 
 def predicted_for(slot, cfr, order=16):
-    """``error_var [*array, symbols, carriers]`` of one user's ``cfr`` that claims to be right."""
+    """The last user's ``error_var [*array, symbols, carriers]``, of a ``cfr`` said to be right."""
     seen = observe_slot(slot.y, slot.sent, antenna_axes=2)
     flat = torch.tensor(cfr, dtype=torch.complex64).flatten(1, 2)[None]
     noise = torch.full(seen.y.shape[:2], float(np.var(slot.noise[..., :2, :12])))
     claimed = torch.full_like(flat.real, CLAIMED)
-    estimate = Estimate(flat, flat[..., :1], claimed, noise, qam=torch.tensor([[order]]))
+    estimate = Estimate(flat, flat[..., :1], claimed, noise, qam=torch.tensor(order).view(1, -1))
     none = torch.zeros(1, 14, dtype=torch.bool)
     checked = with_local_error(seen, estimate, residual_after(seen, estimate, none), none)
-    return checked.error_var.numpy().reshape(cfr.shape[1:])
+    return checked.error_var.numpy().reshape(cfr.shape)[-1]
 
 
 @pytest.mark.parametrize(
@@ -73,6 +73,12 @@ def test_undecided_data_show_an_error_along_the_channel(kind):
     error_var = predicted_for(slot, cfr, 256)
     assert 0.2 < error_var.mean() / np.mean(abs(cfr - slot.cfr) ** 2) < 4
     assert error_var[..., :12, :].mean() < 0.1 * error_var.mean()
+
+
+def test_a_decided_user_leaves_no_error_on_an_undecided_one_beside_it():
+    slot = draw(rng(0), dmrs(rng(0), 2, 192), (2, 4), 18, qam=(4, 1024), spread=2)
+    slot.cfr[1] = 0.9 * slot.cfr[0] + 0.45 * slot.cfr[1]
+    assert predicted_for(slot, slot.cfr, (4, 1024)).mean() < 2 * CLAIMED
 
 
 def test_right_data_raise_no_blind_alarm():
