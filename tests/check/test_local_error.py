@@ -76,7 +76,7 @@ def test_undecided_data_show_an_error_along_the_channel(kind):
 
 
 def test_a_decided_user_leaves_no_error_on_an_undecided_one_beside_it():
-    slot = draw(rng(0), dmrs(rng(0), 2, 192), (2, 4), 18, qam=(4, 1024), spread=2)
+    slot = draw(rng(0), dmrs(rng(0), 2, 288), (2, 4), 11, qam=(4, 1024), spread=2)
     slot.cfr[1] = 0.9 * slot.cfr[0] + 0.45 * slot.cfr[1]
     assert predicted_for(slot, slot.cfr, (4, 1024)).mean() < 2 * CLAIMED
 
