@@ -72,6 +72,18 @@ class Residual(NamedTuple):
     stray: Tensor
 
 
+class _Products(NamedTuple):
+    """p, its power and that squared, ``[trials, users, antennas, symbols, carriers]``.
+
+    The ``weights`` have one antenna.
+    """
+
+    values: Tensor
+    level: Tensor
+    squared: Tensor
+    weights: Tensor
+
+
 def residual_after(
     slot: Slot, estimate: Estimate[Tensor], left_out: Tensor, prefers_fitted: bool = False
 ) -> Residual:
@@ -149,10 +161,11 @@ def with_local_error(
         residual = residual._replace(values=residual.values * kept, symbols=residual.symbols * kept)
     predicted, error = antenna_sample(estimate.error_var, 2), _on_pilots(slot, residual)
     error = error.maximum(residual.stray[:, :, None] * power(residual.cfr))
-    products, weights = _products(residual)
-    independent = independent_share(residual.values)
+    products, independent = _products(residual), independent_share(residual.values)
+    weighted = predicted * products.weights
     for tile in _TILES:
-        error = error.maximum(_in_regions(products, weights, predicted, independent, tile))
+        if holds((local := _in_regions(products, weighted, independent, tile)) > 0):
+            error = error.maximum(untiled(local, tile, weighted))
     if not holds(error > 0):
         return estimate
     if error.shape[2] != estimate.cfr.shape[2]:
@@ -162,8 +175,7 @@ def with_local_error(
 
 def white_level(residual: Residual) -> Tensor:
     """``[trials, symbols]``: the residual's power that no user's channel error explains."""
-    products, weights = _products(residual)
-    excess, pairs, _ = _tile_sums(products, weights, _TILES[0])
+    excess, pairs, _ = _tile_sums(_products(residual), _TILES[0])
     error = (excess.sum(-1).mean(2) / pairs.sum(-1)[:, :, 0].clamp_min(TINY)).clamp_min(0)
     share = residual.free.sum(-1).clamp_min(1) / residual.values.shape[1]
     explained = (error * power(residual.symbols).sum(-1)).sum(1)
@@ -171,50 +183,52 @@ def white_level(residual: Residual) -> Tensor:
     return (power(residual.values).mean(1).sum(-1) / share - explained).clamp_min(0)
 
 
-def _products(residual: Residual) -> tuple[Tensor, Tensor]:
-    """``p [trials, users, antennas, symbols, carriers]`` and its weights, with one antenna.
-
-    Each user's mean delay is taken out, so that an error is as smooth as its channel.
-    """
+def _products(residual: Residual) -> _Products:
+    """Each user's mean delay is taken out, so that an error is as smooth as its channel."""
     middle = residual.cfr[:, :, :, residual.cfr.shape[3] // 2]
     step = (middle[..., 1:] * middle[..., :-1].conj()).sum((2, 3)).angle()
     ramp = phasor(-step[..., None, None] * torch.arange(middle.shape[-1], device=step.device))
     products = residual.values[:, None] * (residual.symbols.conj() * ramp)[:, :, None]
     # Fitted symbols take the error along the channels with them.
     visible = (residual.free / residual.values.shape[1]).sqrt()
-    return products, (power(residual.symbols) * visible[:, None])[:, :, None]
+    level, weights = power(products), (power(residual.symbols) * visible[:, None])[:, :, None]
+    return _Products(products, level, level**2, weights)
 
 
-def _tile_sums(products: Tensor, weights: Tensor, tile: tuple[int, int]) -> tuple[Tensor, ...]:
+def _tile_sums(products: _Products, tile: tuple[int, int]) -> tuple[Tensor, ...]:
     """The formula's numerator and denominator, and the former's deviation under noise alone."""
-    level = power(products)
-    total = tiled(level, tile)
-    scatter = (total**2 - tiled(level**2, tile)).clamp_min(0).sqrt()
+    total, weights = tiled(products.level, tile), products.weights
+    scatter = (total**2 - tiled(products.squared, tile)).clamp_min(0).sqrt()
     pairs = (tiled(weights, tile) ** 2 - tiled(weights**2, tile)).clamp_min(0)
-    return power(tiled(products, tile)) - total, pairs, scatter
+    return power(tiled(products.values, tile)) - total, pairs, scatter
 
 
 def _in_regions(
-    products: Tensor, weights: Tensor, predicted: Tensor, independent: Tensor, tile: tuple[int, int]
+    products: _Products, weighted: Tensor, independent: Tensor, tile: tuple[int, int]
 ) -> Tensor:
-    """Shaped like ``products``: the error of the smallest region that stands out, or 0."""
-    excess, pairs, scatter = _tile_sums(products, weights, tile)
+    """For each tile, the error of the smallest region that stands out, or 0.
+
+    ``weighted`` is the predicted error times the weights.
+    """
+    excess, pairs, scatter = _tile_sums(products, tile)
     expected = (
-        _BEYOND * pairs * tiled(predicted * weights, tile) / tiled(weights, tile).clamp_min(TINY)
+        _BEYOND * pairs * tiled(weighted, tile) / tiled(products.weights, tile).clamp_min(TINY)
     )
     sums = torch.stack([excess, pairs.expand_as(excess), expected, scatter, scatter**2])
     error = torch.zeros_like(excess)
     for axes in _REGIONS:
-        rest = sums * (error == 0)
         excess, pairs, expected, scatter, variance = (
-            rest.sum([axis + 1 for axis in axes], keepdim=True) if axes else rest
+            sums.sum([axis + 1 for axis in axes], keepdim=True) if axes else sums
         )
         count = (scatter**2 / variance.clamp_min(TINY**1.5)).clamp_min(1)
         if 2 in axes:  # distortion reaches all antennas alike
             count = (count * independent[:, None, None, None, None]).clamp_min(1)
         stands_out = excess - expected > scatter * (chance_level(count, RARE) - 1)
-        error = error.where((error > 0) | ~stands_out, _ABSORBED * excess / pairs.clamp_min(TINY))
-    return untiled(error, tile, products)
+        if holds(stands_out):
+            level = _ABSORBED * excess / pairs.clamp_min(TINY)
+            error = error.where((error > 0) | ~stands_out, level)
+            sums = sums * (error == 0)
+    return error
 
 
 def _on_pilots(slot: Slot, residual: Residual) -> Tensor:
